@@ -1,0 +1,37 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Paths and helpers shared by the scripts. Source it; do not run it.
+
+set -euo pipefail
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+BUILD=$ROOT/build
+# Outside the checkout, so that a fresh clone reuses the kernels.
+CACHE=${PAGEWISE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pagewise}
+TOOLS=$CACHE/tools
+JOBS=${JOBS:-$(nproc)}
+
+# Set-up links the toolchain here, ahead of a rustup one that may lack rust-src.
+export PATH=$TOOLS/bin:$PATH:/usr/sbin:/sbin
+
+say() { printf '==> %s\n' "$*" >&2; }
+die() {
+	printf 'error: %s\n' "$*" >&2
+	exit 1
+}
+
+# Print a short hash of standard input.
+digest() { sha256sum | cut -c1-16; }
+
+# Hold the named lock until the script exits. Checkouts share the cache.
+lock() {
+	local fd
+	mkdir -p "$CACHE/locks"
+	exec {fd}>"$CACHE/locks/$1"
+	flock -n "$fd" && return
+	say "Waiting for another build to finish with '$1'"
+	flock "$fd"
+}
+
+# Print the series' patch files, in order.
+series() { find "$ROOT/patches" -name '*.patch' | LC_ALL=C sort; }

@@ -1,0 +1,65 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Finds the Linux source and keeps an untouched copy of it in the cache.
+# Source it after lib.sh.
+
+DEBIAN_TARBALL=/usr/src/linux-source-6.12.tar.xz
+
+# Print a name that changes whenever the chosen source does.
+source_id() {
+	if [ -z "${KERNEL_SRC:-}" ]; then
+		[ -f "$DEBIAN_TARBALL" ] ||
+			die "$DEBIAN_TARBALL is missing: run 'make setup', or set KERNEL_SRC"
+		echo "debian-$(dpkg-query -W -f '${Version}' linux-source-6.12)"
+		return
+	fi
+	if [ ! -f "$KERNEL_SRC/Kbuild" ] || [ ! -f "$KERNEL_SRC/mm/vmscan.c" ]; then
+		die "KERNEL_SRC=$KERNEL_SRC is not a Linux source tree"
+	fi
+	local version
+	version=$(awk '/^(VERSION|PATCHLEVEL|SUBLEVEL) =/ { v = v sep $3; sep = "." }
+		END { print v }' "$KERNEL_SRC/Makefile")
+	[[ $version == 6.12.* ]] ||
+		die "KERNEL_SRC=$KERNEL_SRC is Linux $version; the patches need 6.12.y"
+	echo "linux-$version-$(find -H "$KERNEL_SRC" -name .git -prune -o -type f \
+		-printf '%P %s %T@\n' | LC_ALL=C sort | digest)"
+}
+
+# Set KERNELS to the source's cache folder and PRISTINE to the copy inside it.
+fetch_source() {
+	local id
+	id=$(source_id) || exit
+	KERNELS=$CACHE/kernel/$id
+	PRISTINE=$KERNELS/pristine
+	[ -d "$PRISTINE" ] && return
+	(
+		lock source
+		[ -d "$PRISTINE" ] && exit
+		say "Unpacking the Linux source ($id)"
+		rm -rf "$PRISTINE.part"
+		mkdir -p "$PRISTINE.part"
+		if [ -z "${KERNEL_SRC:-}" ]; then
+			xz -T0 -dc "$DEBIAN_TARBALL" | tar -x -C "$PRISTINE.part" --strip-components=1
+		else
+			tar -c -C "$KERNEL_SRC" --exclude=./.git . | tar -x -C "$PRISTINE.part"
+			chmod -R u+w "$PRISTINE.part"
+			# The user's tree may have been built in.
+			make -s -C "$PRISTINE.part" mrproper
+		fi
+		mv "$PRISTINE.part" "$PRISTINE"
+	)
+}
+
+# kmake FLAVOUR ARGS...: run Kbuild on that flavour's tree. The objects sit
+# directly below the source, which keeps every recorded path relative, so one
+# flavour's objects can seed another's.
+kmake() {
+	local flavour=$1 compiler=()
+	shift
+	# Rust code can be built with KASAN only when the C side uses Clang.
+	[ "$flavour" = debug ] && compiler=(CC=clang)
+	env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS -u KERNEL_SRC \
+		make --no-print-directory -C "$KERNELS/$flavour" O=obj "${compiler[@]}" LOCALVERSION= \
+		KBUILD_BUILD_USER=pagewise KBUILD_BUILD_HOST=pagewise \
+		KBUILD_BUILD_TIMESTAMP=2026-01-01 KBUILD_BUILD_VERSION=1 "$@"
+}

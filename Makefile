@@ -1,0 +1,39 @@
+# SPDX-License-Identifier: GPL-2.0
+# Entry points. The work is in scripts/; the module's rules are in Kbuild.
+
+# KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
+export KERNEL_SRC
+
+.PHONY: all setup release debug stock tools linux patches clean help
+# Each step is parallel inside, and they share the cache.
+.NOTPARALLEL:
+
+all: release tools ## Set up, then build the release kernel, the module and the command
+
+setup: ## Fetch the packages and tools that the build lacks
+	@scripts/setup.sh build
+
+release: setup ## Build the release kernel and its module
+	@scripts/kernel.sh release
+
+debug: ## Build the debug kernel (KASAN, lockdep) and its module
+	@scripts/setup.sh build test
+	@scripts/kernel.sh debug
+
+stock: release ## Build the unpatched kernel that benchmarks compare with
+	@scripts/kernel.sh stock
+
+tools: setup ## Build the pagewise command and the guest programs
+	@scripts/tools.sh
+
+linux: setup ## Create linux/, a git work tree with the series applied
+	@scripts/series.sh tree
+
+patches: ## Regenerate patches/ from the commits in linux/
+	@scripts/series.sh export
+
+clean: ## Remove build/; the cached kernels stay
+	rm -rf build
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile

@@ -1,0 +1,11 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The memory policies' algorithms, shared by the module and the host.
+//!
+//! Kbuild compiles this same source into `pagewise.ko` as a module of that
+//! crate, so paths inside it start from `super`, never from `crate`. Nothing
+//! here allocates: callers hand over the storage, and can fail to get it.
+
+#![cfg_attr(not(any(test, MODULE)), no_std)]
+#![forbid(unsafe_code)]
+#![deny(clippy::float_arithmetic)]

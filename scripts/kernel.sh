@@ -5,6 +5,7 @@
 #   release  the series, optimised
 #   debug    the series, with KASAN, lockdep and fault injection
 #   stock    release's configuration without the series: the baseline
+#   clippy   no kernel of its own: lints the module against release
 #
 # Each flavour has one tree in the cache, brought up to date incrementally.
 
@@ -13,11 +14,18 @@
 # shellcheck source=scripts/source.sh
 . "$ROOT/scripts/source.sh"
 
+MODULE=(Kbuild rust/module rust/policy/src)
+
 flavour=${1:-}
+lint=()
+if [ "$flavour" = clippy ]; then
+	flavour=release
+	lint=(CLIPPY=1 KRUSTFLAGS=-Dwarnings)
+fi
 case $flavour in
 release | debug) fragments=(base "$flavour" pagewise) ;;
 stock) fragments=(base release) ;;
-*) die "usage: $0 release|debug|stock" ;;
+*) die "usage: $0 release|debug|stock|clippy" ;;
 esac
 
 patch_files() { [ "$flavour" = stock ] || series; }
@@ -120,12 +128,12 @@ build_kernel() {
 }
 
 # build_module NAME PATH...: build NAME.ko from the Kbuild file in the first
-# path's folder. Kbuild writes beside the source, so it works on links.
+# path's folder. Kbuild writes beside the source, so it works on a copy.
 build_module() {
 	local name=$1 dir=$out/.$1 key
 	shift
 	key=$({
-		echo "$tree"
+		echo "$tree" "${lint[@]}"
 		cat "$tree/obj/.kernel-key"
 		(cd "$ROOT" && find "$@" -type f -print0 | LC_ALL=C sort -z | xargs -0 sha256sum)
 	} | digest)
@@ -134,7 +142,7 @@ build_module() {
 	rm -rf "$dir"
 	mkdir -p "$dir"
 	(cd "$ROOT" && cp -r --parents "$@" "$dir")
-	kmake "$flavour" -s M="$dir/$(dirname "$1")" modules
+	kmake "$flavour" -s "${lint[@]}" M="$dir/$(dirname "$1")" modules
 	cp "$dir/$(dirname "$1")/$name.ko" "$out/$name.ko"
 	echo "$key" >"$dir/.key"
 }
@@ -145,9 +153,14 @@ tree=$KERNELS/$flavour
 out=$BUILD/$flavour
 create_tree
 build_kernel
+if [ ${#lint[@]} -gt 0 ]; then
+	out=$BUILD/clippy
+	build_module pagewise "${MODULE[@]}"
+	exit
+fi
 mkdir -p "$out"
 for file in arch/x86/boot/bzImage System.map .config; do
 	copy=$out/$(basename "${file#.}")
 	cmp -s "$tree/obj/$file" "$copy" || cp --remove-destination "$tree/obj/$file" "$copy"
 done
-[ "$flavour" = stock ] || build_module pagewise Kbuild rust/module rust/policy/src
+[ "$flavour" = stock ] || build_module pagewise "${MODULE[@]}"

@@ -1,0 +1,176 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A policy's directory in sysfs: its switch, its tunables and its statistics.
+
+use crate::sys::counter::Counter;
+use crate::sys::sysfs::{Attribute, Dir, Entry, Output};
+use core::fmt::Write;
+use core::ops::RangeInclusive;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use kernel::sync::{Arc, Mutex};
+use kernel::{c_str, new_mutex, prelude::*};
+
+/// A policy while it is on. Switching it off, or unloading the module, drops it.
+pub(crate) trait Policy: Send + Sized + 'static {
+    const NAME: &'static CStr;
+    const TUNABLES: &'static [&'static Tunable];
+    const COUNTERS: &'static [&'static Counter];
+    /// Files beside `enabled` that are more than a number in a range.
+    const FILES: &'static [File<Self>] = &[];
+    /// Files under `stats/` that are read from the policy's state.
+    const GAUGES: &'static [File<Self>] = &[];
+
+    /// Builds the state and registers the hooks. May sleep.
+    fn start() -> Result<Self>;
+}
+
+/// A number that root can set, within a range. It keeps its value while the policy is off.
+pub(crate) struct Tunable {
+    name: &'static CStr,
+    value: AtomicUsize,
+    range: RangeInclusive<usize>,
+}
+
+impl Tunable {
+    pub(crate) const fn new(
+        name: &'static CStr,
+        default: usize,
+        range: RangeInclusive<usize>,
+    ) -> Self {
+        let value = AtomicUsize::new(default);
+        Self { name, value, range }
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> usize {
+        self.value.load(Relaxed)
+    }
+}
+
+/// Declares a module of tunables, one line each, and `ALL`, the list of them.
+///
+/// ```ignore
+/// tunables!(tunables { threshold: 2, 1..=255; });
+/// tunables::threshold.get();
+/// ```
+macro_rules! tunables {
+    ($module:ident { $($(#[$doc:meta])* $name:ident: $default:expr, $range:expr;)* }) => {
+        #[allow(non_upper_case_globals)]
+        pub(crate) mod $module {
+            use $crate::control::Tunable;
+            $(
+                $(#[$doc])*
+                pub(crate) static $name: Tunable =
+                    Tunable::new(kernel::c_str!(stringify!($name)), $default, $range);
+            )*
+            pub(crate) const ALL: &[&Tunable] = &[$(&$name),*];
+        }
+    };
+}
+
+/// Writes a file's text. The policy is `None` while it is off.
+pub(crate) type Show<P> = fn(Option<&P>, &mut Output<'_>) -> Result;
+/// Takes a file's new text. The policy is `None` while it is off.
+pub(crate) type Store<P> = fn(Option<&P>, &str) -> Result;
+
+/// A file with code of its own. The policy cannot be switched while that runs.
+pub(crate) struct File<P> {
+    pub(crate) name: &'static CStr,
+    pub(crate) mode: u16,
+    pub(crate) show: Show<P>,
+    pub(crate) store: Option<Store<P>>,
+}
+
+impl<P> File<P> {
+    /// A file that anyone reads and nobody writes.
+    pub(crate) const fn read_only(name: &'static CStr, show: Show<P>) -> Self {
+        Self {
+            name,
+            mode: 0o444,
+            show,
+            store: None,
+        }
+    }
+}
+
+/// Parses a decimal number within `range`, or fails with `EINVAL`.
+pub(crate) fn parse(text: &str, range: RangeInclusive<usize>) -> Result<usize> {
+    let number = text.parse().ok().filter(|number| range.contains(number));
+    number.ok_or(EINVAL)
+}
+
+/// Writes a number as a file's whole text.
+pub(crate) fn show_number(out: &mut Output<'_>, number: usize) -> Result {
+    Ok(writeln!(out, "{number}")?)
+}
+
+/// The policy, if it is on.
+type Switch<P> = Arc<Mutex<Option<P>>>;
+
+enum Item<P: Policy> {
+    Enabled(Switch<P>),
+    Tunable(&'static Tunable),
+    Counter(&'static Counter),
+    File(Switch<P>, &'static File<P>),
+}
+
+impl<P: Policy> Attribute for Item<P> {
+    fn show(&self, out: &mut Output<'_>) -> Result {
+        match self {
+            Self::Enabled(switch) => show_number(out, switch.lock().is_some().into()),
+            Self::Tunable(tunable) => show_number(out, tunable.get()),
+            Self::Counter(counter) => show_number(out, counter.get() as usize),
+            Self::File(switch, file) => (file.show)(switch.lock().as_ref(), out),
+        }
+    }
+
+    fn store(&self, text: &str) -> Result {
+        match self {
+            Self::Enabled(switch) => {
+                let on = parse(text, 0..=1)? == 1;
+                let mut policy = switch.lock();
+                if on != policy.is_some() {
+                    *policy = on.then(P::start).transpose()?;
+                }
+                Ok(())
+            }
+            Self::Tunable(tunable) => {
+                let value = parse(text, tunable.range.clone())?;
+                tunable.value.store(value, Relaxed);
+                Ok(())
+            }
+            Self::Counter(_) => Err(EACCES),
+            Self::File(switch, file) => file.store.ok_or(EACCES)?(switch.lock().as_ref(), text),
+        }
+    }
+}
+
+/// A policy's directory. Dropping it removes the files, and the last of them stops the policy.
+pub(crate) struct Control<P: Policy> {
+    _entries: KVec<Entry<Item<P>>>,
+}
+
+impl<P: Policy> Control<P> {
+    pub(crate) fn new(root: &Dir) -> Result<Self> {
+        let switch: Switch<P> = Arc::pin_init(new_mutex!(None, "pagewise_switch"), GFP_KERNEL)?;
+        let dir = root.subdir(P::NAME)?;
+        let stats = dir.subdir(c_str!("stats"))?;
+        let mut entries = KVec::new();
+        let mut add = |dir: &Dir, name, mode, item| -> Result {
+            Ok(entries.push(dir.add(name, mode, item)?, GFP_KERNEL)?)
+        };
+        for tunable in P::TUNABLES {
+            add(&dir, tunable.name, 0o644, Item::Tunable(tunable))?;
+        }
+        for counter in P::COUNTERS {
+            add(&stats, counter.name(), 0o444, Item::Counter(counter))?;
+        }
+        for (dir, files) in [(&dir, P::FILES), (&stats, P::GAUGES)] {
+            for file in files {
+                add(dir, file.name, file.mode, Item::File(switch.clone(), file))?;
+            }
+        }
+        add(&dir, c_str!("enabled"), 0o644, Item::Enabled(switch))?;
+        Ok(Self { _entries: entries })
+    }
+}

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Pagewise: memory policies that are switched at run time.
+//!
+//! `sys` is the only code that touches the kernel's C interfaces. `policy` holds the algorithms.
+//! Each remaining module is the safe adapter that joins one algorithm to its hooks.
+
+#![deny(unsafe_code)]
+
+#[allow(unsafe_code)]
+#[macro_use]
+mod sys;
+#[macro_use]
+mod control;
+
+// The host's tests and trace replay use parts that the module does not.
+#[allow(dead_code, unreachable_pub, unused_imports)]
+#[path = "../policy/src/lib.rs"]
+mod policy;
+
+use kernel::prelude::*;
+
+module! {
+    type: Pagewise,
+    name: "pagewise",
+    description: "Memory policies that are switched at run time",
+    license: "GPL",
+}
+
+/// Fields drop in order: each policy stops and leaves sysfs before the root goes.
+struct Pagewise {
+    _root: sys::sysfs::Dir,
+}
+
+impl kernel::Module for Pagewise {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        let root = sys::sysfs::Dir::root()?;
+        Ok(Self {
+            _root: root,
+        })
+    }
+}

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `pagewise vm`.
+
+use anyhow::Result;
+use pagewise_vm::{Config, Ending};
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+#[command(
+    args_override_self = true,
+    after_help = "Exit status: the command's own, or 120 panic, 121 oops, 122 kernel warning, \
+                  123 no status, 124 time limit, 125 could not start."
+)]
+pub struct Args {
+    /// Print the QEMU command instead of running it
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    config: Config,
+}
+
+pub fn run(Args { dry_run, config }: Args) -> Result<ExitCode> {
+    if dry_run {
+        println!("{}", pagewise_vm::dry_run(&config)?);
+        return Ok(ExitCode::SUCCESS);
+    }
+    let outcome = pagewise_vm::run(&config)?;
+    let failed = !matches!(outcome.ending, Ending::Exited(_));
+    if failed && !config.console {
+        eprint!("{}", outcome.console);
+    }
+    if failed || config.console || !config.plugin.is_empty() {
+        eprint!("{}", outcome.qemu_log);
+    }
+    if failed {
+        eprintln!("pagewise: {}", outcome.ending);
+    }
+    Ok(outcome.ending.code().into())
+}

@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! QEMU's command line, and the process.
+
+use crate::{
+    disk::Drive,
+    guest::Guest,
+    kvm_works,
+    session::{Files, Mode},
+    topology::Topology,
+    Accel, Config, Layout,
+};
+use anyhow::{ensure, Context, Result};
+use nix::{
+    sys::{
+        prctl,
+        signal::{kill, Signal},
+    },
+    unistd::{getpid, getppid, Pid},
+};
+use std::{
+    ffi::OsString,
+    io,
+    os::unix::{
+        ffi::{OsStrExt, OsStringExt},
+        process::CommandExt,
+    },
+    path::Path,
+    process::{Child, Command, ExitStatus},
+    thread,
+    time::Duration,
+};
+
+/// x86's limit on the kernel's command line.
+const MAX_COMMAND_LINE: usize = 2047;
+
+/// QEMU with no devices, so no network, that exits instead of rebooting.
+pub(crate) fn bare(layout: &Layout) -> Result<Command> {
+    let mut command = Command::new(layout.tool("qemu-system-x86_64", "qemu-system-x86")?);
+    command.args([
+        "-nodefaults",
+        "-no-user-config",
+        "-no-reboot",
+        "-display",
+        "none",
+        "-nic",
+        "none",
+    ]);
+    Ok(command)
+}
+
+/// The whole command line for a guest.
+pub(crate) fn command(guest: &Guest, topology: &Topology, files: &Files) -> Result<Command> {
+    let config = guest.config;
+    let kernel = guest.layout.built(config.kernel, "bzImage")?;
+    let mut command = bare(guest.layout)?;
+    command
+        .arg("-kernel")
+        .arg(kernel)
+        .arg("-initrd")
+        .arg(files.initramfs.path());
+    command.arg("-append").arg(kernel_arguments(config)?);
+    let options = [
+        processor(config, guest.layout)?,
+        topology.options(),
+        channels(guest.mode, files),
+        drives(guest),
+    ];
+    for (name, value) in options.concat() {
+        command.arg(name).arg(value);
+    }
+    if !config.exact {
+        command
+            .arg("-virtfs")
+            .arg(share("host,readonly=on", Path::new("/")));
+    }
+    if let Some(folder) = guest.writable {
+        command.arg("-virtfs").arg(share("writable", folder));
+    }
+    command.args(&config.qemu_args);
+    Ok(command)
+}
+
+fn kernel_arguments(config: &Config) -> Result<String> {
+    // A busy host can fail the timer check. Level 5 shows warnings.
+    let mut line = String::from("console=ttyS0 loglevel=5 panic=-1 oops=panic no_timer_check");
+    if config.exact {
+        line += " tsc=reliable tsc_early_khz=1000000";
+    }
+    if let Some(thp) = config.thp {
+        line += &format!(" transparent_hugepage={}", thp.name());
+    }
+    if let Some(pages) = config.huge_pages {
+        line += &format!(" hugepages={pages}");
+    }
+    for argument in &config.append {
+        line += &format!(" {argument}");
+    }
+    ensure!(
+        line.len() <= MAX_COMMAND_LINE,
+        "--append: the kernel takes {MAX_COMMAND_LINE} bytes"
+    );
+    Ok(line)
+}
+
+fn processor(config: &Config, layout: &Layout) -> Result<Vec<(&'static str, String)>> {
+    let kvm = config.accel != Accel::Tcg && !config.needs_emulation() && kvm_works();
+    ensure!(
+        kvm || config.accel != Accel::Kvm,
+        "KVM does not work here; leave out --accel kvm"
+    );
+    let (accel, cpu) = match (kvm, config.exact) {
+        (true, _) => ("kvm", "host"),
+        // "rep movsb" would count as an instruction for each byte.
+        (_, true) => ("tcg,thread=single", "max,-erms,-fsrm"),
+        _ => ("tcg,thread=multi", "max"),
+    };
+    let cpu = config.cpu.as_deref().unwrap_or(cpu);
+    let mut options = vec![("-accel", accel.into()), ("-cpu", cpu.into())];
+    if config.exact {
+        options.extend([
+            ("-icount", "shift=0,sleep=off".into()),
+            ("-seed", config.seed.to_string()),
+            ("-rtc", "base=2026-01-01,clock=vm".into()),
+        ]);
+    }
+    for plugin in &config.plugin {
+        let file = plugin.split(',').next().unwrap_or_default();
+        let ours = !file.contains('/') && layout.bin.join(file).is_file();
+        let folder = if ours {
+            format!("{}/", layout.bin.display())
+        } else {
+            String::new()
+        };
+        options.push(("-plugin", folder.replace(',', ",,") + plugin));
+    }
+    Ok(options)
+}
+
+/// Output goes to files, which never fill, so none is in flight at power-off.
+fn channels(mode: Mode, files: &Files) -> Vec<(&'static str, String)> {
+    let mut options = vec![
+        ("-serial", format!("file:{}", files.console.path())),
+        ("-serial", format!("file:{}", files.report.path())),
+        (
+            "-device",
+            "virtio-serial-pci,max_ports=4,ioeventfd=off".into(),
+        ),
+    ];
+    let mut port = |device: &str, number: u8, backend: String| {
+        options.push(("-chardev", format!("{backend},id=port{number}")));
+        options.push((
+            "-device",
+            format!("{device},nr={number},chardev=port{number}"),
+        ));
+    };
+    if let Mode::Terminal { .. } = mode {
+        port("virtconsole", 0, "stdio,signal=off".into());
+    } else {
+        port(
+            "virtserialport",
+            1,
+            format!("file,path={}", files.stdout.path()),
+        );
+        port(
+            "virtserialport",
+            2,
+            format!("file,path={}", files.stderr.path()),
+        );
+    }
+    if mode == (Mode::Batch { stdin: true }) {
+        port("virtserialport", 3, "socket,fd=0".into());
+    }
+    options
+}
+
+fn drives(guest: &Guest) -> Vec<(&'static str, String)> {
+    let pair = |(index, drive): (usize, &Drive)| {
+        let (id, path) = (format!("drive{index}"), drive.image.path());
+        if drive.model.is_some() {
+            let size = drive.size.bytes().next_power_of_two();
+            [
+                (
+                    "-object",
+                    format!("memory-backend-file,id={id},mem-path={path},size={size},share=on"),
+                ),
+                ("-device", format!("ivshmem-plain,memdev={id}")),
+            ]
+        } else {
+            [
+                (
+                    "-drive",
+                    format!("id={id},file={path},if=none,format=raw,cache=unsafe,discard=unmap"),
+                ),
+                ("-device", format!("virtio-blk-pci,drive={id}")),
+            ]
+        }
+    };
+    guest.drives.iter().enumerate().flat_map(pair).collect()
+}
+
+/// A 9p share. QEMU reads a doubled comma as part of the path.
+fn share(tag: &str, folder: &Path) -> OsString {
+    let pieces: Vec<_> = folder
+        .as_os_str()
+        .as_bytes()
+        .split(|&byte| byte == b',')
+        .collect();
+    let mut option = OsString::from(format!(
+        "local,security_model=none,multidevs=remap,mount_tag={tag},path="
+    ));
+    option.push(OsString::from_vec(pieces.join(&b",,"[..])));
+    option
+}
+
+/// A QEMU that dies when this is dropped, or when the spawning thread does.
+pub(crate) struct Process(Child);
+
+impl Process {
+    pub(crate) fn spawn(mut command: Command) -> Result<Self> {
+        let parent = getpid();
+        let die_with_parent = move || {
+            prctl::set_pdeathsig(Signal::SIGKILL)?;
+            if getppid() == parent {
+                Ok(())
+            } else {
+                Err(io::ErrorKind::Interrupted.into())
+            }
+        };
+        // SAFETY: the closure makes two system calls, and neither locks nor allocates.
+        unsafe { command.pre_exec(die_with_parent) };
+        command.spawn().map(Self).context("cannot start QEMU")
+    }
+
+    pub(crate) fn ended(&mut self) -> io::Result<Option<ExitStatus>> {
+        self.0.try_wait()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Ask first, so that QEMU restores the terminal and plugins report.
+        if matches!(self.ended(), Ok(None)) {
+            let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
+        }
+        for _ in 0..100 {
+            if !matches!(self.ended(), Ok(None)) {
+                return;
+            }
+            thread::sleep(Duration::from_millis(20));
+        }
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -4,7 +4,7 @@
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
 
-.PHONY: all setup release debug stock tools linux patches clean help
+.PHONY: all setup release debug stock tools test shell linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -25,6 +25,12 @@ stock: release ## Build the unpatched kernel that benchmarks compare with
 
 tools: setup ## Build the pagewise command and the guest programs
 	@scripts/tools.sh
+
+test: ## Build everything and run all checks and tests (SUITE=NAME runs one)
+	@scripts/test.sh $(SUITE)
+
+shell: all ## Open a shell in a two-node guest (VM="OPTIONS" changes it)
+	@build/bin/pagewise vm --nodes 2 --memory 1G --disk ext4 --swap 512M $(VM)
 
 linux: setup ## Create linux/, a git work tree with the series applied
 	@scripts/series.sh tree

@@ -1,0 +1,37 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Runs one of the style checks that tests/lint/suite.toml lists.
+
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+# shellcheck source=scripts/source.sh
+. "$ROOT/scripts/source.sh"
+
+cd "$ROOT"
+
+# sources PATTERN: the project's own files of that name, each ended by a NUL.
+sources() {
+	find . \( -path ./.git -o -path ./build -o -path ./linux -o -path ./target \) -prune \
+		-o -type f -name "$1" -print0
+}
+
+# A new file needs no MAINTAINERS entry while the series is out of tree.
+checkpatch() {
+	xargs -0 -r perl "$PRISTINE/scripts/checkpatch.pl" --root "$PRISTINE" --quiet --show-types \
+		--ignore FILE_PATH_CHANGES "$@"
+}
+
+case ${1:-} in
+rustfmt)
+	cargo fmt --all --check
+	rustfmt --edition 2021 --check rust/module/pagewise.rs
+	;;
+clippy) cargo clippy --quiet --release --workspace --all-targets -- -D warnings ;;
+checkpatch)
+	fetch_source
+	sources '*.patch' | checkpatch
+	sources '*.[ch]' | checkpatch --file
+	;;
+shellcheck) sources '*.sh' | xargs -0 shellcheck -x .ci/run ;;
+*) die "usage: $0 rustfmt|clippy|checkpatch|shellcheck" ;;
+esac

@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What test programs in a guest share: reporting, the policies' files,
+//! cgroups, CPU pinning and the kernel's own counters.
+//!
+//! ```no_run
+//! use pagewise_kit::{self as kit, Policy};
+//!
+//! fn switches_on() -> anyhow::Result<()> {
+//!     let ncc = Policy::new("ncc");
+//!     ncc.enable()?;
+//!     anyhow::ensure!(ncc.get("enabled")? == "1");
+//!     ncc.disable()
+//! }
+//!
+//! fn main() -> std::process::ExitCode {
+//!     kit::run(&[("switches_on", switches_on)])
+//! }
+//! ```
+
+mod cgroup;
+mod policy;
+mod report;
+mod system;
+
+pub use cgroup::Cgroup;
+pub use policy::{load_module, unload_module, Policy, SYSFS};
+pub use report::{check, run, skip, Test};
+pub use system::*;

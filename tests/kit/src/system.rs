@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Kernel files, counters and CPU placement.
+
+use anyhow::{ensure, Context, Result};
+use nix::{
+    sched::{sched_setaffinity, CpuSet},
+    unistd::{sync, Pid},
+};
+use std::{
+    env,
+    fmt::Display,
+    fs,
+    io::Write,
+    path::{Path, PathBuf},
+    thread,
+    time::{Duration, Instant},
+};
+
+/// A file's text, without white space at either end.
+pub fn read(path: impl AsRef<Path>) -> Result<String> {
+    let path = path.as_ref();
+    let text = fs::read_to_string(path).with_context(|| format!("reading {}", path.display()))?;
+    Ok(text.trim().into())
+}
+
+/// Writes a line to a file that exists, in one call.
+pub fn write(path: impl AsRef<Path>, value: impl Display) -> Result<()> {
+    let path = path.as_ref();
+    fs::File::options()
+        .write(true)
+        .open(path)
+        .and_then(|mut file| file.write_all(format!("{value}\n").as_bytes()))
+        .with_context(|| format!("writing {value} to {}", path.display()))
+}
+
+/// The `errno` behind a failed [`read`] or [`write`].
+pub fn errno<T>(result: &Result<T>) -> Option<i32> {
+    result
+        .as_ref()
+        .err()?
+        .downcast_ref::<std::io::Error>()?
+        .raw_os_error()
+}
+
+/// The number after `key` or `key:` in a file such as `memory.stat`.
+pub fn field(path: impl AsRef<Path>, key: &str) -> Result<u64> {
+    let text = read(&path)?;
+    let mut words = text
+        .split_whitespace()
+        .skip_while(|word| word.trim_end_matches(':') != key);
+    let number = words.nth(1).and_then(|word| word.parse().ok());
+    number.with_context(|| format!("no number for {key} in {}", path.as_ref().display()))
+}
+
+/// A counter in `/proc/vmstat`.
+pub fn vmstat(key: &str) -> Result<u64> {
+    field("/proc/vmstat", key)
+}
+
+/// A line of `/proc/meminfo`, in KiB.
+pub fn meminfo(key: &str) -> Result<u64> {
+    field("/proc/meminfo", key)
+}
+
+/// Where the guest's disk is mounted.
+pub fn disk() -> Result<PathBuf> {
+    Ok(env::var_os("PAGEWISE_DISK")
+        .context("this guest has no --disk")?
+        .into())
+}
+
+/// Writes back dirty pages, then empties the page cache and the slab caches.
+pub fn drop_caches() -> Result<()> {
+    sync();
+    write("/proc/sys/vm/drop_caches", 3)
+}
+
+/// Chooses between MGLRU and the classic LRU.
+pub fn set_mglru(on: bool) -> Result<()> {
+    write("/sys/kernel/mm/lru_gen/enabled", if on { "y" } else { "n" })
+}
+
+/// Expands one of the kernel's lists, such as `0-2,5`.
+pub fn read_list(path: impl AsRef<Path>) -> Result<Vec<usize>> {
+    let mut items = Vec::new();
+    for range in read(path)?.split_terminator(',') {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        items.extend(first.parse::<usize>()?..=last.parse()?);
+    }
+    Ok(items)
+}
+
+fn pin(cpus: &[usize]) -> Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    sched_setaffinity(Pid::from_raw(0), &set).with_context(|| format!("moving to CPUs {cpus:?}"))
+}
+
+/// Moves the calling thread to one CPU. Its later children inherit that.
+pub fn pin_to_cpu(cpu: usize) -> Result<()> {
+    pin(&[cpu])
+}
+
+/// Moves the calling thread to a node's CPUs.
+pub fn pin_to_node(node: usize) -> Result<()> {
+    pin(&read_list(format!(
+        "/sys/devices/system/node/node{node}/cpulist"
+    ))?)
+}
+
+/// Lets the calling thread run on any CPU again.
+pub fn unpin() -> Result<()> {
+    pin(&read_list("/sys/devices/system/cpu/online")?)
+}
+
+/// Polls until `done` says so, and fails after `seconds`.
+pub fn wait_until(what: &str, seconds: u64, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
+    let start = Instant::now();
+    loop {
+        // Look once more after the limit, in case the whole machine was stalled.
+        let late = start.elapsed().as_secs() >= seconds;
+        if done()? {
+            return Ok(());
+        }
+        ensure!(!late, "waited {seconds} s for {what}");
+        thread::sleep(Duration::from_millis(50));
+    }
+}

@@ -1,0 +1,313 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests of `pagewise vm`, through its command line. They run on the host.
+
+use anyhow::{ensure, Context, Result};
+use nix::{
+    sys::signal::{kill, Signal},
+    unistd::Pid,
+};
+use pagewise_kit as kit;
+use std::{
+    ffi::OsStr,
+    fs,
+    io::{Read, Seek, Write},
+    os::unix::{ffi::OsStrExt, fs::symlink},
+    process::{Command, ExitCode, Output, Stdio},
+};
+use tempfile::TempDir;
+
+fn main() -> ExitCode {
+    kit::run(&[
+        ("command_arguments_arrive_exactly", arguments),
+        ("command_owns_streams_and_status", streams),
+        ("command_writes_to_one_folder", writable),
+        ("command_not_found", || {
+            ends("", "exec no-such-program", 127, "not found")
+        }),
+        ("command_options_are_checked", refusals),
+        ("ending_killed", || ends("", "kill -9 $$", 137, "")),
+        ("ending_panic", || {
+            ends(
+                "",
+                "echo c >/proc/sysrq-trigger",
+                120,
+                "sysrq triggered crash",
+            )
+        }),
+        ("ending_oops", || {
+            ends(
+                "",
+                "echo '<0>Oops: 0002 [#1]' >/dev/kmsg",
+                121,
+                "Oops: 0002",
+            )
+        }),
+        ("ending_warning", || {
+            ends("", "echo '<4>WARNING: CPU: 0' >/dev/kmsg", 122, "CPU: 0")
+        }),
+        ("ending_taint", || {
+            ends("", "echo 512 >/proc/sys/kernel/tainted", 122, "warning")
+        }),
+        ("ending_no_status", || {
+            ends("", "busybox poweroff -f", 123, "without")
+        }),
+        ("ending_hang", || {
+            ends("--timeout 3", "sleep 1000", 124, "time limit")
+        }),
+        ("signal_int_leaves_no_qemu", || {
+            leaves_no_qemu(Signal::SIGINT)
+        }),
+        ("signal_kill_leaves_no_qemu", || {
+            leaves_no_qemu(Signal::SIGKILL)
+        }),
+        ("machine_basics", basics),
+        ("machine_uneven_nodes", uneven_nodes),
+        ("machine_eight_nodes", eight_nodes),
+        ("machine_ext4", || storage("ext4", "")),
+        ("machine_xfs", || storage("xfs", "")),
+        ("exact_runs_repeat", exact_repeats),
+        ("exact_files_go_in_and_out", exact_files),
+    ])
+}
+
+fn vm(options: &str) -> Command {
+    let mut command = Command::new("pagewise");
+    command
+        .args(["vm", "--timeout", "300"])
+        .args(options.split_whitespace())
+        .stdin(Stdio::null());
+    command
+}
+
+fn shell<'a>(command: &'a mut Command, script: &str) -> &'a mut Command {
+    command.args(["--", "sh", "-ec", script])
+}
+
+/// The output of a run that must succeed.
+fn stdout(command: &mut Command) -> Result<String> {
+    let output = command.output()?;
+    ensure!(
+        output.status.success() && output.stderr.is_empty(),
+        "{output:?}"
+    );
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn prints(command: &mut Command, script: &str, expected: &str) -> Result<()> {
+    let text = stdout(shell(command, script))?;
+    ensure!(
+        text.split_whitespace().eq(expected.split_whitespace()),
+        "got:\n{text}"
+    );
+    Ok(())
+}
+
+fn ends(options: &str, script: &str, code: i32, message: &str) -> Result<()> {
+    let output = shell(&mut vm(options), script).output()?;
+    let said = String::from_utf8_lossy(&output.stderr).contains(message);
+    ensure!(
+        output.status.code() == Some(code) && said,
+        "{options}: {output:?}"
+    );
+    Ok(())
+}
+
+fn arguments() -> Result<()> {
+    let long = [b'x'; 9000];
+    let words: [&[u8]; 9] = [
+        b"",
+        b"a  b",
+        b"it's",
+        b"\"$HOME\" `id` *",
+        b"\\",
+        b"\n\r\t",
+        b"--",
+        b"\xff\x81",
+        &long,
+    ];
+    let output = vm("")
+        .args(["--", "printf", "%s\\0"])
+        .args(words.map(OsStr::from_bytes))
+        .output()?;
+    ensure!(
+        output.stdout == [words.join(&0), vec![0]].concat(),
+        "{output:?}"
+    );
+    Ok(())
+}
+
+fn streams() -> Result<()> {
+    let data: Vec<u8> = (0..1_000_003u32).map(|n| (n ^ n >> 8) as u8).collect();
+    let mut input = tempfile::tempfile()?;
+    input.write_all(&data)?;
+    input.rewind()?;
+    let script = "sleep 1000 & cat /dev/stdin; echo error >/dev/stderr; exit 42";
+    let Output {
+        status,
+        stdout,
+        stderr,
+    } = shell(vm("").stdin(input), script).output()?;
+    ensure!(
+        status.code() == Some(42) && stderr == b"error\n",
+        "{status}: {stderr:?}"
+    );
+    ensure!(
+        stdout == data,
+        "{} bytes came back, of {}",
+        stdout.len(),
+        data.len()
+    );
+    Ok(())
+}
+
+/// A host folder whose name needs quoting everywhere.
+fn awkward_folder() -> Result<TempDir> {
+    Ok(TempDir::with_prefix("a, it's ")?)
+}
+
+fn writable() -> Result<()> {
+    let (shared, other) = (awkward_folder()?, TempDir::new()?);
+    let mut command = vm("--writable .");
+    command
+        .current_dir(&shared)
+        .arg("--env")
+        .arg(format!("OTHER={}", other.path().display()));
+    let script = "echo kept >file; echo lost >$OTHER/file; test -w /usr || echo read-only";
+    prints(&mut command, script, "read-only")?;
+    ensure!(kit::read(shared.path().join("file"))? == "kept");
+    ensure!(
+        !other.path().join("file").exists(),
+        "the guest wrote outside its folder"
+    );
+    Ok(())
+}
+
+fn refusals() -> Result<()> {
+    ends("--nodes 9", "", 2, "--nodes")?;
+    ends("--writable /no/such", "", 125, "/no/such")?;
+    ends("--disk xfs --disk-size 64M", "", 125, "at least 300M")?;
+    ends("--swap 64M --swap-model tape", "", 125, "hdd, ssd")?;
+    ends("--exact --cpus 2", "", 125, "one CPU")?;
+    ends("--exact --program no-such", "", 125, "no-such")?;
+    ends("--cpu no-such", "", 125, "no-such")?;
+    ends("--memory 128M --huge-pages 100", "", 125, "huge pages")?;
+    let line = stdout(&mut vm("--dry-run --nodes 2"))?;
+    ensure!(
+        line.contains("-nic none") && line.contains("nodeid=1"),
+        "{line}"
+    );
+    Ok(())
+}
+
+fn leaves_no_qemu(signal: Signal) -> Result<()> {
+    // A background job inherits SIGINT ignored, unlike one at a terminal.
+    let mut command = Command::new("env");
+    command
+        .args(["--default-signal=INT", "pagewise"])
+        .args(vm("").get_args());
+    command.stdin(Stdio::null()).stdout(Stdio::piped());
+    let mut child = shell(&mut command, "echo; sleep 1000").spawn()?;
+    child
+        .stdout
+        .as_mut()
+        .context("no pipe")?
+        .read_exact(&mut [0])?;
+    let pid = child.id();
+    let running = |process: &str| {
+        kit::read(format!("/proc/{process}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+    };
+    let mut children = fs::read_dir("/proc")?.flatten().filter(|entry| {
+        kit::field(entry.path().join("status"), "PPid").is_ok_and(|parent| parent == pid.into())
+    });
+    let qemu = children
+        .next()
+        .map(|entry| entry.file_name().to_string_lossy().into_owned());
+    kill(Pid::from_raw(pid as i32), signal)?;
+    let status = child.wait()?;
+    let qemu = qemu.context("found no QEMU")?;
+    ensure!(!status.success());
+    kit::wait_until("QEMU to end", 30, || Ok(!running(&qemu)))
+}
+
+fn basics() -> Result<()> {
+    let script =
+        "ls /sys/class/net; cat /sys/class/net/lo/flags /sys/fs/cgroup/cgroup.subtree_control
+        test -d /sys/kernel/debug/bdi; test -d /sys/kernel/mm/pagewise; test -f $PAGEWISE_MODULE
+        grep -o '\\[.*]' /sys/kernel/mm/transparent_hugepage/enabled; cat /proc/sys/vm/nr_hugepages
+        grep -o word=1 /proc/cmdline; nproc";
+    let mut command = vm("--thp madvise --huge-pages 5 --append word=1 --cpus 3");
+    prints(
+        &mut command,
+        script,
+        "lo 0x9 cpuset memory [madvise] 5 word=1 3",
+    )
+}
+
+fn uneven_nodes() -> Result<()> {
+    let mut command = vm("--nodes 3 --cpus 3 --memoryless 1 --cpuless 2 --distance 0:2=40");
+    let script = "cd /sys/devices/system/node; cat has_cpu has_memory node0/cpulist node2/distance";
+    prints(&mut command, script, "0-1 0,2 0-1 40 20 10")
+}
+
+fn eight_nodes() -> Result<()> {
+    let script = "cd /sys/devices/system/node; cat has_memory has_cpu";
+    prints(
+        &mut vm("--nodes 8 --cpuless 2,3,4,5,6,7"),
+        script,
+        "0-7 0-1",
+    )
+}
+
+fn storage(filesystem: &str, options: &str) -> Result<()> {
+    let from = awkward_folder()?;
+    fs::create_dir(from.path().join("dir"))?;
+    fs::write(from.path().join("dir/file"), "preloaded\n")?;
+    symlink("dir/file", from.path().join("link"))?;
+    let mut command = vm(&format!("--disk {filesystem} --swap 32M {options}"));
+    let script = "cd $PAGEWISE_DISK; cp link copy; sync; echo 3 >/proc/sys/vm/drop_caches; cat copy
+        grep \"^$PAGEWISE_DISK_DEV \" /proc/mounts | cut -d' ' -f3
+        grep ^$PAGEWISE_SWAP_DEV /proc/swaps | cut -f3";
+    command.arg("--disk-from").arg(from.path());
+    prints(
+        &mut command,
+        script,
+        &format!("preloaded {filesystem} 32764"),
+    )
+}
+
+fn exact_repeats() -> Result<()> {
+    let script = "seq 20000 | sort -r | md5sum; grep 'now at' /proc/timer_list; cat /proc/vmstat";
+    let run = |seed| stdout(shell(&mut vm(&format!("--exact --seed {seed}")), script));
+    let (first, again, other) = (run(1)?, run(1)?, run(2)?);
+    ensure!(first == again, "the same seed gave\n{first}\nand\n{again}");
+    ensure!(
+        first.lines().next() == other.lines().next(),
+        "the seed changed the result"
+    );
+    let differing = first
+        .lines()
+        .zip(other.lines())
+        .filter(|(a, b)| a != b)
+        .count();
+    ensure!(differing > 3, "another seed changed only {differing} lines");
+    Ok(())
+}
+
+fn exact_files() -> Result<()> {
+    let folder = awkward_folder()?;
+    fs::write(folder.path().join("in"), "abc\n")?;
+    let mut command = vm("--exact --program grep --file in:/data/in --writable .");
+    command
+        .current_dir(&folder)
+        .arg("--cwd")
+        .arg(folder.path().canonicalize()?);
+    // Busybox's grep has no --count.
+    prints(
+        &mut command,
+        "grep --count b /data/in | tee out; test ! -e /usr/share",
+        "1",
+    )?;
+    ensure!(kit::read(folder.path().join("out"))? == "1");
+    Ok(())
+}

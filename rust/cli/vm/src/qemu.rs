@@ -85,7 +85,12 @@ fn kernel_arguments(config: &Config) -> Result<String> {
     // A busy host can fail the timer check. Level 5 shows warnings.
     let mut line = String::from("console=ttyS0 loglevel=5 panic=-1 oops=panic no_timer_check");
     if config.exact {
-        line += " tsc=reliable tsc_early_khz=1000000";
+        // Calibrating the APIC timer spins for seconds; the HPET serves one CPU as well.
+        line += " tsc=reliable tsc_early_khz=1000000 noapictimer";
+    }
+    if config.needs_emulation() {
+        // Half of the boot's instructions go on naming enums in trace formats.
+        line += " initcall_blacklist=trace_eval_init";
     }
     if let Some(thp) = config.thp {
         line += &format!(" transparent_hugepage={}", thp.name());

@@ -32,7 +32,7 @@ prepare() {
 	$HERE/busybox --install -s $HERE/bin
 	must "start the loopback interface" ip link set lo up
 	if [ -n "$huge_pages" ]; then
-		read -r got </proc/sys/vm/nr_hugepages
+		got=$(cat /proc/sys/vm/nr_hugepages)
 		[ "$got" = "$huge_pages" ] ||
 			finish "error only $got of $huge_pages huge pages fit; raise --memory"
 	fi
@@ -109,5 +109,4 @@ else
 	"run_$mode"
 	[ -z "$writable" ] || sync -f "$writable"
 fi
-read -r taint </proc/sys/kernel/tainted
-finish "exit $status $taint"
+finish "exit $status $(cat /proc/sys/kernel/tainted)"

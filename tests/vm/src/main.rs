@@ -236,11 +236,11 @@ fn basics() -> Result<()> {
         test -d /sys/kernel/debug/bdi; test -d /sys/kernel/mm/pagewise; test -f $PAGEWISE_MODULE
         grep -o '\\[.*]' /sys/kernel/mm/transparent_hugepage/enabled; cat /proc/sys/vm/nr_hugepages
         grep -o word=1 /proc/cmdline; nproc";
-    let mut command = vm("--thp madvise --huge-pages 5 --append word=1 --cpus 3");
+    let mut command = vm("--thp madvise --huge-pages 12 --append word=1 --cpus 3");
     prints(
         &mut command,
         script,
-        "lo 0x9 cpuset memory [madvise] 5 word=1 3",
+        "lo 0x9 cpuset memory [madvise] 12 word=1 3",
     )
 }
 
@@ -267,7 +267,7 @@ fn storage(filesystem: &str, options: &str) -> Result<()> {
     let mut command = vm(&format!("--disk {filesystem} --swap 32M {options}"));
     let script = "cd $PAGEWISE_DISK; cp link copy; sync; echo 3 >/proc/sys/vm/drop_caches; cat copy
         grep \"^$PAGEWISE_DISK_DEV \" /proc/mounts | cut -d' ' -f3
-        grep ^$PAGEWISE_SWAP_DEV /proc/swaps | cut -f3";
+        grep ^$PAGEWISE_SWAP_DEV /proc/swaps | xargs | cut -d' ' -f3";
     command.arg("--disk-from").arg(from.path());
     prints(
         &mut command,

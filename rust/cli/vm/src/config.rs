@@ -270,6 +270,12 @@ impl Config {
             self.accel != Accel::Kvm || !self.needs_emulation(),
             "--exact and --plugin need emulation; leave out --accel kvm"
         );
+        let huge_mib = 2 * u64::from(self.huge_pages.unwrap_or(0));
+        ensure!(
+            huge_mib * 10 <= u64::from(self.memory.mib()) * 9,
+            "huge pages may take at most 90% of --memory {}",
+            self.memory
+        );
         for (name, _) in &self.env {
             ensure!(
                 name.starts_with(|c: char| !c.is_ascii_digit())

@@ -4,7 +4,7 @@
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
 
-.PHONY: all setup release debug stock tools test shell linux patches clean help
+.PHONY: all setup release debug stock tools test shell install uninstall linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -31,6 +31,13 @@ test: ## Build everything and run all checks and tests (SUITE=NAME runs one)
 
 shell: all ## Open a shell in a two-node guest (VM="OPTIONS" changes it)
 	@build/bin/pagewise vm --nodes 2 --memory 1G --disk ext4 --swap 512M $(VM)
+
+# Under sudo, building would start again in root's own cache.
+install: $(if $(SUDO_USER),,all) ## Install the command and its guest kernels (PREFIX=/usr/local)
+	@scripts/install.sh install
+
+uninstall: ## Remove what make install put under PREFIX
+	@scripts/install.sh uninstall
 
 linux: setup ## Create linux/, a git work tree with the series applied
 	@scripts/series.sh tree

@@ -2,17 +2,21 @@
 
 //! The pagewise command.
 
+mod manual;
 mod vm;
 
-use clap::{Parser, Subcommand};
-use std::{io, process::ExitCode};
+use clap::{CommandFactory, Parser, Subcommand};
+use std::{io, path::PathBuf, process::ExitCode};
 
 /// The status of a process that SIGPIPE ended.
 const EXIT_BROKEN_PIPE: u8 = 141;
 
+const EXIT_STATUS: &str = "Exit status: 0 success, 1 failure, 2 a wrong option, name, value or \
+    settings file, 3 the module is not loaded, 4 not root. 'pagewise vm' has its own.";
+
 /// Controls, tries out and measures the Pagewise memory policies
 #[derive(Parser)]
-#[command(name = "pagewise", version)]
+#[command(name = "pagewise", version, after_long_help = EXIT_STATUS)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -21,13 +25,33 @@ struct Cli {
 #[derive(Subcommand)]
 #[allow(clippy::large_enum_variant)]
 enum Command {
+    #[command(flatten)]
+    Control(pagewise_control::Command),
     /// Run a command in a QEMU guest with the module loaded
     Vm(vm::Args),
+    /// Print the completions for a shell
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, in roff
+    Man {
+        /// Write it to this folder instead, with a page for each command
+        #[arg(long, value_name = "DIR")]
+        output: Option<PathBuf>,
+    },
 }
 
 fn main() -> ExitCode {
     match Cli::parse().command {
+        Command::Control(command) => {
+            let result = pagewise_control::run(command);
+            let failure = result.as_ref().err().map_or(1, pagewise_control::exit_code);
+            finish(result, failure)
+        }
         Command::Vm(args) => finish(vm::run(args), pagewise_vm::EXIT_CANNOT_START),
+        Command::Completions { shell } => finish(manual::completions(Cli::command(), shell), 1),
+        Command::Man { output } => finish(manual::pages(Cli::command(), output), 1),
     }
 }
 

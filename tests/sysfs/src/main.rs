@@ -3,10 +3,9 @@
 //! What every policy's directory in sysfs promises. The policies are found,
 //! not listed, so a new one is held to the same rules.
 
-mod abi;
-
 use anyhow::{ensure, Result};
 use nix::unistd::{seteuid, Uid};
+use pagewise_control::abi;
 use pagewise_kit::{self as kit, Policy, SYSFS};
 use std::{
     fs,
@@ -97,15 +96,14 @@ fn off_after_loading() -> Result<()> {
 }
 
 fn abi_matches_the_tree() -> Result<()> {
-    let patterns = abi::documented()?;
-    let fits = |pattern: &str, path: &Path| abi::matches(pattern, &path.to_string_lossy());
+    let mut entries = abi::entries();
+    entries.retain(|entry| entry.pattern.starts_with(SYSFS));
+    let fits = |entry: &abi::Entry, path: &Path| entry.matches(&path.to_string_lossy());
     let mut undocumented = files();
-    undocumented.retain(|path| !patterns.iter().any(|pattern| fits(pattern, path)));
+    undocumented.retain(|path| !entries.iter().any(|entry| fits(entry, path)));
     let real = [tree(SYSFS), vec![SYSFS.into()]].concat();
-    let absent: Vec<_> = patterns
-        .iter()
-        .filter(|p| !real.iter().any(|path| fits(p, path)))
-        .collect();
+    entries.retain(|entry| !real.iter().any(|path| fits(entry, path)));
+    let absent: Vec<_> = entries.iter().map(|entry| &entry.pattern).collect();
     ensure!(
         undocumented.is_empty() && absent.is_empty(),
         "not documented: {undocumented:#?}\ndocumented, but absent: {absent:#?}"

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `pagewise status` and `pagewise get`.
+
+use crate::{
+    error::Error,
+    headline::headline,
+    machine::Machine,
+    needs,
+    sysfs::{Policy, Sysfs},
+    value::Value,
+};
+use anyhow::Result;
+use serde::Serialize;
+use serde_json::json;
+use std::{collections::BTreeMap, path::Path, thread, time::Duration};
+
+/// How long `status` watches the counters to see whether a policy is acting.
+const WATCH: Duration = Duration::from_secs(1);
+
+#[derive(Serialize)]
+pub(crate) struct Status<'a> {
+    pub(crate) enabled: bool,
+    pub(crate) acting: bool,
+    /// Why it is not acting.
+    pub(crate) reason: Option<String>,
+    pub(crate) summary: Option<String>,
+    stats: &'a BTreeMap<String, Value>,
+}
+
+impl<'a> Status<'a> {
+    /// Judges a policy from two readings of its files.
+    pub(crate) fn new(before: &Policy, now: &'a Policy, machine: &Machine) -> Self {
+        let said = now.facts.get("reason").map(Value::to_string);
+        let said = said.filter(|text| !["", "none"].contains(&text.as_str()));
+        let idle = || {
+            let swap = if now.name == "token" && machine.swap_kib == 0 {
+                ", and no swap"
+            } else {
+                ""
+            };
+            (before.stats == now.stats).then(|| format!("idle: nothing to do just now{swap}"))
+        };
+        let reason = match now.enabled() {
+            true => said
+                .or_else(|| needs::obstacle(&now.name, machine))
+                .or_else(idle),
+            false => said.or(Some("not enabled".into())),
+        };
+        let summary = headline(before, now).filter(|_| now.enabled());
+        Self {
+            enabled: now.enabled(),
+            acting: reason.is_none(),
+            reason,
+            summary,
+            stats: &now.stats,
+        }
+    }
+
+    pub(crate) fn remark(&self) -> &str {
+        self.reason
+            .as_deref()
+            .or(self.summary.as_deref())
+            .unwrap_or_default()
+    }
+}
+
+/// Each policy's status, by name.
+pub(crate) fn compare<'a>(
+    root: &Path,
+    before: &[Policy],
+    now: &'a [Policy],
+) -> BTreeMap<&'a str, Status<'a>> {
+    let machine = Machine::read(root);
+    let judge =
+        |(before, now): (_, &'a Policy)| (now.name.as_str(), Status::new(before, now, &machine));
+    before.iter().zip(now).map(judge).collect()
+}
+
+pub(crate) fn report(root: &Path, names: &[String], as_json: bool) -> Result<String> {
+    let sysfs = Sysfs::new(root);
+    let before = sysfs.policies(names)?;
+    if before.iter().any(Policy::enabled) {
+        thread::sleep(WATCH);
+    }
+    let now = sysfs.policies(names)?;
+    let statuses = compare(root, &before, &now);
+    if as_json {
+        return Ok(crate::json(json!({ "policies": statuses })));
+    }
+    let word = |flag| if flag { "yes" } else { "no" };
+    let mut text = String::from("POLICY  ENABLED  ACTING  DETAIL\n");
+    for (name, status) in statuses {
+        let line = format!(
+            "{name:7} {:8} {:7} {}",
+            word(status.enabled),
+            word(status.acting),
+            status.remark()
+        );
+        text += &format!("{}\n", line.trim_end());
+    }
+    Ok(text)
+}
+
+/// The values at or below one dotted name.
+fn lookup(sysfs: &Sysfs, name: &str) -> Result<BTreeMap<String, Value>> {
+    let parts: Vec<_> = name.splitn(3, ['.', '/']).collect();
+    let Policy {
+        name: policy,
+        mut tunables,
+        facts,
+        stats,
+    } = sysfs.policy(parts[0])?;
+    tunables.extend(facts);
+    let (prefix, mut values, wanted) = match parts[1..] {
+        ["stats", ref rest @ ..] => ("stats.", stats, rest.first().map(|name| name.to_string())),
+        [name] if !tunables.contains_key(name) && stats.contains_key(name) => {
+            ("stats.", stats, Some(name.into()))
+        }
+        ref rest => ("", tunables, (!rest.is_empty()).then(|| rest.join("."))),
+    };
+    if let Some(wanted) = wanted {
+        if !values.contains_key(&wanted) {
+            let what = format!(
+                "{policy} {}",
+                if prefix.is_empty() {
+                    "tunable"
+                } else {
+                    "counter"
+                }
+            );
+            return Err(Error::unknown(&what, &wanted, values.keys().map(String::as_str)).into());
+        }
+        values.retain(|name, _| *name == wanted);
+    }
+    Ok(values
+        .into_iter()
+        .map(|(name, value)| (format!("{policy}.{prefix}{name}"), value))
+        .collect())
+}
+
+pub(crate) fn get(sysfs: &Sysfs, names: &[String], as_json: bool) -> Result<String> {
+    let all = || {
+        anyhow::Ok(
+            sysfs
+                .policies(&[])?
+                .into_iter()
+                .map(|policy| policy.name)
+                .collect(),
+        )
+    };
+    let names: Vec<String> = if names.is_empty() {
+        all()?
+    } else {
+        names.into()
+    };
+    let mut values = BTreeMap::new();
+    for name in &names {
+        values.extend(lookup(sysfs, name)?);
+    }
+    if as_json {
+        return Ok(crate::json(json!({ "values": values })));
+    }
+    // One file by name prints bare, for scripts.
+    let bare =
+        matches!(&names[..], [name] if name.contains(['.', '/']) && !name.ends_with("stats"));
+    let line = |(name, value)| {
+        if bare {
+            format!("{value}\n")
+        } else {
+            format!("{name} = {value}\n")
+        }
+    };
+    Ok(values.into_iter().map(line).collect())
+}

@@ -1,0 +1,65 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Copies what has been built to $DESTDIR$PREFIX, or removes it from there.
+#
+# lib/pagewise mirrors build/, which is how the command finds its kernels.
+
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+PREFIX=${PREFIX:-/usr/local}
+[[ $PREFIX == /* ]] || die "PREFIX must be an absolute path, not $PREFIX"
+top=${DESTDIR:-}$PREFIX
+lib=$top/lib/pagewise
+unit=$top/lib/systemd/system/pagewise.service
+declare -A completions=(
+	[bash]=$top/share/bash-completion/completions/pagewise
+	[zsh]=$top/share/zsh/vendor-completions/_pagewise
+	[fish]=$top/share/fish/vendor_completions.d/pagewise.fish
+)
+
+remove() {
+	rm -rf "$lib" "$top/share/doc/pagewise"
+	rm -f "$top/bin/pagewise" "$unit" "${completions[@]}" "$top"/share/man/man1/pagewise{,-*}.1
+}
+
+copy() {
+	local flavour shell text qemu
+	umask 022
+	find "$BUILD/bin" -maxdepth 1 -type f -exec install -D -t "$lib/bin" {} +
+	for flavour in release stock debug; do
+		[ -f "$BUILD/$flavour/bzImage" ] || continue
+		find "$BUILD/$flavour/" -maxdepth 1 \( -name bzImage -o -name '*.ko' \) \
+			-exec install -D -m 644 -t "$lib/$flavour" {} +
+	done
+	# Where set-up kept QEMU in the cache, go on using that one.
+	qemu=$(readlink -f "$BUILD/bin/qemu-system-x86_64")
+	[[ $qemu == /usr/* || ! -x $qemu ]] || ln -s "$qemu" "$lib/bin/qemu-system-x86_64"
+
+	mkdir -p "$top/bin" "${unit%/*}" "$top/share/doc/pagewise"
+	ln -sr "$lib/bin/pagewise" "$top/bin/pagewise"
+	text=$(<"$ROOT/packaging/pagewise.service")
+	echo "${text//@PREFIX@/"$PREFIX"}" >"$unit"
+	cp -R "$ROOT"/Documentation/* "$ROOT/packaging/pagewise.toml" "$top/share/doc/pagewise"
+	"$BUILD/bin/pagewise" man --output "$top/share/man/man1"
+	for shell in "${!completions[@]}"; do
+		mkdir -p "${completions[$shell]%/*}"
+		"$BUILD/bin/pagewise" completions "$shell" >"${completions[$shell]}"
+	done
+}
+
+case ${1:-} in
+install)
+	if [ ! -x "$BUILD/bin/pagewise" ] || [ ! -f "$BUILD/release/pagewise.ko" ]; then
+		die "nothing is built yet; run 'make' first"
+	fi
+	if ! mkdir -p "$top/lib" 2>/dev/null || [ ! -w "$top/lib" ]; then
+		die "cannot write to $top; use sudo, or set PREFIX=\$HOME/.local"
+	fi
+	remove
+	copy
+	say "Installed $top/bin/pagewise"
+	;;
+uninstall) remove ;;
+*) die "usage: $0 install|uninstall" ;;
+esac

@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Forming sequences from a full bank (section 3.3 of the paper).
+
+use super::entry::{Entry, Location};
+use super::table::{Table, NEVER};
+use super::{Dulo, Storage};
+
+/// A sequence of this many pages has paid for its seek.
+pub const MAX_SEQUENCE: usize = 128;
+
+/// A block in the bank.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Deposit {
+    slot: u32,
+    location: Option<Location>,
+    demoted: bool,
+    /// Its pages, up to [`MAX_SEQUENCE`]; later, the size of its sequence.
+    size: u8,
+    pages: u16,
+    /// Its position in the bank; later, the earliest one in its sequence.
+    arrival: u16,
+    /// When it was last in a bank before this one.
+    prior: u16,
+}
+
+impl Deposit {
+    /// Sorts neighbours together, and demoted blocks apart from new ones.
+    fn place(&self) -> u64 {
+        let on_disk = |at: Location| u64::from(at.disk) << 32 | u64::from(at.block);
+        u64::from(self.demoted) << 41 | self.location.map_or(1 << 40, on_disk)
+    }
+
+    /// Whether `next` is of the same kind and starts where this ends (rule 1).
+    fn adjoins(&self, next: &Self) -> bool {
+        next.location.is_some() && self.place() + u64::from(self.pages) == next.place()
+    }
+}
+
+/// Whether two blocks have come and gone together: neither was seen before (rule 2), or both were,
+/// at most one tick of their queue apart (rule 3). That is `step` ticks of the shared clock.
+fn same_history(a: u16, b: u16, step: u16) -> bool {
+    match (a, b) {
+        (NEVER, NEVER) => true,
+        (NEVER, _) | (_, NEVER) => false,
+        _ => a.wrapping_sub(b).min(b.wrapping_sub(a)) <= step,
+    }
+}
+
+/// Heapsort: the library's sort recurses and buffers on the stack, which the kernel cannot spare.
+fn sort(items: &mut [Deposit], key: impl Fn(&Deposit) -> u64) {
+    if items.windows(2).all(|pair| key(&pair[0]) <= key(&pair[1])) {
+        return;
+    }
+    let sift = |heap: &mut [Deposit], mut node: usize| loop {
+        let key_at = |index: usize| heap.get(index).map(&key);
+        let left = 2 * node + 1;
+        let child = left + usize::from(key_at(left + 1) > key_at(left));
+        if key_at(child) <= key_at(node) {
+            break;
+        }
+        heap.swap(node, child);
+        node = child;
+    };
+    for node in (0..items.len() / 2).rev() {
+        sift(items, node);
+    }
+    for end in (1..items.len()).rev() {
+        items.swap(0, end);
+        sift(&mut items[..end], 0);
+    }
+}
+
+/// The length of the run that the previous bank left just before `first`.
+fn run_before<S: Storage>(table: &Table<S>, first: &Deposit, step: u16) -> usize {
+    let Some(start) = first.location else {
+        return 0;
+    };
+    let continues = |back: &u32| {
+        let Some(block) = start.block.checked_sub(*back) else {
+            return false;
+        };
+        let [last, prior] = table.stamps(Location { block, ..start });
+        let recent = last != NEVER && (1..=step).contains(&table.age(last));
+        recent && same_history(prior, first.prior, step)
+    };
+    (1..MAX_SEQUENCE as u32).take_while(continues).count()
+}
+
+impl<S: Storage> Dulo<S> {
+    /// Ticks the clock, and moves the oldest `pages` staged pages of a queue to its evicting section.
+    pub(super) fn sequence(&mut self, index: usize, pages: usize) {
+        let Some(queue) = self.queues.get_mut(index).filter(|q| q.staged() > 0) else {
+            return;
+        };
+        let (table, config) = (&mut self.table, &self.config);
+        table.tick();
+        self.stats.banks = self.stats.banks.wrapping_add(1);
+        // With other queues ticking too, the gaps between this one's ticks vary.
+        let step = table.age(queue.last_tick).clamp(1, 32) * 2 - 1;
+        queue.last_tick = table.now();
+
+        let (mut count, mut banked) = (0, 0);
+        while banked < pages {
+            let Some((slot, deposit)) = queue.oldest_staged().zip(self.bank.get_mut(count)) else {
+                break;
+            };
+            let entry = self.entries.get(slot as usize).copied().unwrap_or_default();
+            queue.remove(&mut self.entries, slot);
+            *deposit = Deposit {
+                slot,
+                location: entry.location(),
+                demoted: entry.has(Entry::DEMOTED),
+                size: entry.pages().min(MAX_SEQUENCE) as u8,
+                pages: entry.pages() as u16,
+                arrival: count as u16,
+                prior: NEVER,
+            };
+            count += 1;
+            banked += entry.pages();
+        }
+        let bank = self.bank.get_mut(..count).unwrap_or_default();
+
+        sort(bank, Deposit::place);
+        // A block that is fetched again within this many ticks would have been kept by LRU.
+        let lifetime = queue.memory() / pages.max(1);
+        for deposit in bank.iter_mut() {
+            let Some(location) = deposit.location else {
+                continue;
+            };
+            deposit.prior = table.record(location, deposit.pages.into());
+            let missed = deposit.prior != NEVER && usize::from(table.age(deposit.prior)) < lifetime;
+            if let Some(entry) = self.entries.get_mut(deposit.slot as usize) {
+                entry.set(
+                    Entry::REUSED,
+                    entry.has(Entry::REUSED) || missed && !deposit.demoted,
+                );
+            }
+        }
+
+        let together = |a: &Deposit, b: &Deposit| {
+            let in_order = !config.ordered || a.arrival < b.arrival;
+            a.adjoins(b) && same_history(a.prior, b.prior, step) && in_order
+        };
+        for run in bank.chunk_by_mut(together) {
+            let before = run.first().filter(|_| config.join_runs);
+            let before = before.map_or(0, |first| run_before(table, first, step));
+            cut(run, before, config.join_runs, &mut self.stats.sequences);
+        }
+
+        // Sequences enter in the order of their oldest blocks, which keeps lone ones in CLOCK order.
+        sort(bank, |d| u64::from(d.arrival) << 42 | d.place());
+        for deposit in bank.iter() {
+            queue.insert(
+                &mut self.entries,
+                deposit.slot,
+                deposit.size,
+                config.reuse_weight,
+            );
+        }
+    }
+}
+
+/// Cuts a run of neighbours into sequences of at most [`MAX_SEQUENCE`] pages (rule 4), and gives
+/// each block the size and the arrival of its sequence. With `join`, the size includes the pages
+/// `before` it.
+fn cut(mut run: &mut [Deposit], mut before: usize, join: bool, histogram: &mut [u64; 8]) {
+    while !run.is_empty() {
+        let (mut count, mut size) = (0, 0);
+        for deposit in run.iter() {
+            if size + usize::from(deposit.size) > MAX_SEQUENCE {
+                break;
+            }
+            count += 1;
+            size += usize::from(deposit.size);
+        }
+        let (sequence, rest) = run.split_at_mut(count.max(1));
+        if let Some(bucket) = histogram.get_mut(size.max(1).ilog2() as usize) {
+            *bucket = bucket.wrapping_add(1);
+        }
+        let counted = if join { before + size } else { size };
+        let arrival = sequence.iter().map(|d| d.arrival).min().unwrap_or(0);
+        for deposit in sequence {
+            deposit.size = counted.min(MAX_SEQUENCE) as u8;
+            deposit.arrival = arrival;
+        }
+        before += size;
+        run = rest;
+    }
+}

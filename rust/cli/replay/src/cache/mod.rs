@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The replacement policies.
+
+mod clock;
+pub(crate) mod dulo;
+mod lru;
+mod opt;
+
+pub(crate) use opt::Future;
+
+use crate::Args;
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use std::rc::Rc;
+
+/// One use of one block.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Access {
+    pub(crate) block: u64,
+}
+
+pub(crate) trait Cache {
+    /// Returns whether it hit. A miss brings the block in.
+    fn access(&mut self, access: Access) -> bool;
+
+    /// Brings a block in before its first use. Returns false if it is there already, or if the
+    /// policy has no readahead.
+    fn prefetch(&mut self, _block: u64) -> bool {
+        false
+    }
+
+    /// Figures of the policy's own.
+    fn extras(&self) -> Vec<(&'static str, u64)> {
+        Vec::new()
+    }
+}
+
+#[derive(ValueEnum, Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Policy {
+    /// Least recently used
+    Lru,
+    /// Second chance, with the bit clear on insertion
+    Clock,
+    /// DULO as published
+    Dulo,
+    /// DULO with the module's defaults
+    DuloKernel,
+    /// Belady's optimum; holds the whole trace in memory
+    #[value(alias = "belady", alias = "optimum", alias = "optimal", alias = "min")]
+    Opt,
+}
+
+impl Policy {
+    pub(crate) fn name(self) -> String {
+        let value = self.to_possible_value();
+        value.map_or_else(String::new, |value| value.get_name().into())
+    }
+
+    pub(crate) fn build(
+        self,
+        pages: usize,
+        args: &Args,
+        future: Option<&Rc<Future>>,
+    ) -> Result<Box<dyn Cache>> {
+        Ok(match self {
+            Self::Lru => Box::new(lru::Lru::new(pages)),
+            Self::Clock => Box::new(clock::Clock::new(pages)),
+            Self::Dulo => Box::new(args.dulo.build(pages, false)?),
+            Self::DuloKernel => Box::new(args.dulo.build(pages, true)?),
+            Self::Opt => Box::new(opt::Opt::new(pages, future.context("no future")?.clone())),
+        })
+    }
+}

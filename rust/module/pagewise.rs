@@ -18,6 +18,8 @@ mod control;
 #[path = "../policy/src/lib.rs"]
 mod policy;
 
+mod dulo;
+
 use kernel::prelude::*;
 
 module! {
@@ -29,6 +31,7 @@ module! {
 
 /// Fields drop in order: each policy stops and leaves sysfs before the root goes.
 struct Pagewise {
+    _dulo: control::Control<dulo::Dulo>,
     _root: sys::sysfs::Dir,
 }
 
@@ -36,6 +39,7 @@ impl kernel::Module for Pagewise {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         let root = sys::sysfs::Dir::root()?;
         Ok(Self {
+            _dulo: control::Control::new(&root)?,
             _root: root,
         })
     }

@@ -4,9 +4,11 @@
 
 #[macro_use]
 pub(crate) mod counter;
+pub(crate) mod dulo;
 #[macro_use]
 pub(crate) mod lock;
 pub(crate) mod node;
+pub(crate) mod reclaim;
 pub(crate) mod sysfs;
 pub(crate) mod ticker;
 

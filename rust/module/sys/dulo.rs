@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reports of where cached folios lie on disk.
+//!
+//! C header: `include/linux/pagewise/dulo.h`.
+
+use super::hooks;
+use kernel::{error::to_result, ffi, prelude::*, sync::Arc};
+
+/// A cached folio on its way from or to a disk.
+pub(crate) struct Io {
+    /// As [`Reclaim::lru`](super::reclaim::Reclaim::lru).
+    pub(crate) lru: usize,
+    pub(crate) file: bool,
+    pub(crate) write: bool,
+    pub(crate) pfn: usize,
+    pub(crate) tag: u16,
+    pub(crate) order: u8,
+    /// Never reused for another disk.
+    pub(crate) disk: u64,
+    /// From the start of the whole disk, in pages.
+    pub(crate) block: u64,
+}
+
+/// Every method runs in process context, possibly inside reclaim, and must not sleep.
+pub(crate) trait Observer: Send + Sync + 'static {
+    /// Whether to report the folios of a request to such a disk.
+    fn watches(&self, rotational: bool) -> bool;
+    fn submitted(&self, io: &Io);
+    fn migrated(&self, from: usize, to: usize, same_node: bool);
+    /// How many pages [`Self::release_pages`] could free.
+    fn spare_pages(&self) -> usize;
+    /// Frees about that many pages, and returns how many.
+    fn release_pages(&self, pages: usize) -> usize;
+}
+
+/// Keeps an [`Observer`] informed. Dropping it waits for the calls in progress.
+///
+/// # Invariants
+///
+/// `_ops` is registered, and its data is the `T` that `_observer` keeps alive.
+pub(crate) struct Registration<T: Observer> {
+    _ops: KBox<hooks::pagewise_dulo_ops>,
+    _observer: Arc<T>,
+}
+
+// SAFETY: Any thread can unregister, and the raw pointer leads to a `T`, which is `Send` and `Sync`.
+unsafe impl<T: Observer> Send for Registration<T> {}
+
+type Data = *mut ffi::c_void;
+
+impl<T: Observer> Registration<T> {
+    pub(crate) fn new(observer: Arc<T>) -> Result<Self> {
+        let ops = hooks::pagewise_dulo_ops {
+            watches: Some(Self::watches),
+            submitted: Some(Self::submitted),
+            migrated: Some(Self::migrated),
+            spare_pages: Some(Self::spare_pages),
+            release_pages: Some(Self::release_pages),
+            data: core::ptr::from_ref::<T>(&observer).cast_mut().cast(),
+        };
+        let ops = KBox::new(ops, GFP_KERNEL)?;
+        // SAFETY: `ops` and its data stay where they are until `drop` has unregistered them.
+        to_result(unsafe { hooks::pagewise_dulo_register(&*ops) })?;
+        Ok(Self {
+            _ops: ops,
+            _observer: observer,
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `data` must point to a live `T`.
+    unsafe extern "C" fn watches(data: Data, rotational: bool) -> bool {
+        // SAFETY: By this function's contract.
+        unsafe { &*data.cast::<T>() }.watches(rotational)
+    }
+
+    /// # Safety
+    ///
+    /// `data` must point to a live `T`, and `io` to a whole report.
+    unsafe extern "C" fn submitted(data: Data, io: *const hooks::pagewise_dulo_io) {
+        // SAFETY: By this function's contract.
+        let (observer, io) = unsafe { (&*data.cast::<T>(), &*io) };
+        observer.submitted(&Io {
+            lru: io.lruvec as usize,
+            file: io.file,
+            write: io.write,
+            pfn: io.pfn,
+            tag: io.tag,
+            order: io.order,
+            disk: io.disk,
+            block: io.block,
+        });
+    }
+
+    /// # Safety
+    ///
+    /// `data` must point to a live `T`.
+    unsafe extern "C" fn migrated(data: Data, from: usize, to: usize, same_node: bool) {
+        // SAFETY: By this function's contract.
+        unsafe { &*data.cast::<T>() }.migrated(from, to, same_node);
+    }
+
+    /// # Safety
+    ///
+    /// `data` must point to a live `T`.
+    unsafe extern "C" fn spare_pages(data: Data) -> usize {
+        // SAFETY: By this function's contract.
+        unsafe { &*data.cast::<T>() }.spare_pages()
+    }
+
+    /// # Safety
+    ///
+    /// `data` must point to a live `T`.
+    unsafe extern "C" fn release_pages(data: Data, pages: usize) -> usize {
+        // SAFETY: By this function's contract.
+        unsafe { &*data.cast::<T>() }.release_pages(pages)
+    }
+}
+
+impl<T: Observer> Drop for Registration<T> {
+    fn drop(&mut self) {
+        // SAFETY: The hooks are this registration's, by the type's invariant.
+        unsafe { hooks::pagewise_dulo_unregister() }
+    }
+}
+
+/// One more than the highest page frame.
+pub(crate) fn end_pfn() -> usize {
+    // SAFETY: The function has no preconditions.
+    unsafe { hooks::pagewise_dulo_end_pfn() }
+}
+
+/// Whether a page frame is memory that the kernel manages.
+pub(crate) fn is_online(pfn: usize) -> bool {
+    // SAFETY: The function accepts any number.
+    unsafe { hooks::pagewise_dulo_pfn_online(pfn) }
+}

@@ -29,6 +29,8 @@ enum Command {
     Control(pagewise_control::Command),
     /// Run a command in a QEMU guest with the module loaded
     Vm(vm::Args),
+    /// Run a trace through LRU, CLOCK, the policies and the optimum
+    Replay(pagewise_replay::Args),
     /// Print the completions for a shell
     Completions {
         /// The shell to complete in
@@ -50,6 +52,7 @@ fn main() -> ExitCode {
             finish(result, failure)
         }
         Command::Vm(args) => finish(vm::run(args), pagewise_vm::EXIT_CANNOT_START),
+        Command::Replay(args) => finish(pagewise_replay::run(args), 1),
         Command::Completions { shell } => finish(manual::completions(Cli::command(), shell), 1),
         Command::Man { output } => finish(manual::pages(Cli::command(), output), 1),
     }

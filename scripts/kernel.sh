@@ -164,3 +164,4 @@ for file in arch/x86/boot/bzImage System.map .config; do
 	cmp -s "$tree/obj/$file" "$copy" || cp --remove-destination "$tree/obj/$file" "$copy"
 done
 [ "$flavour" = stock ] || build_module pagewise "${MODULE[@]}"
+build_module pagewise_disk qemu/disk/{Kbuild,driver.c,timing.c,timing.h}

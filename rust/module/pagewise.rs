@@ -19,6 +19,7 @@ mod control;
 mod policy;
 
 mod dulo;
+mod ncc;
 
 use kernel::prelude::*;
 
@@ -32,6 +33,7 @@ module! {
 /// Fields drop in order: each policy stops and leaves sysfs before the root goes.
 struct Pagewise {
     _dulo: control::Control<dulo::Dulo>,
+    _ncc: control::Control<ncc::Ncc>,
     _root: sys::sysfs::Dir,
 }
 
@@ -40,6 +42,7 @@ impl kernel::Module for Pagewise {
         let root = sys::sysfs::Dir::root()?;
         Ok(Self {
             _dulo: control::Control::new(&root)?,
+            _ncc: control::Control::new(&root)?,
             _root: root,
         })
     }

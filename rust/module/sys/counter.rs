@@ -33,6 +33,11 @@ impl Counter {
         self.name
     }
 
+    /// The per-CPU pointer, for the kernel to count through.
+    pub(super) fn as_raw(&self) -> *mut isize {
+        self.slot
+    }
+
     #[inline]
     pub(crate) fn add(&self, amount: usize) {
         // SAFETY: `slot` is a per-CPU variable, by the type's invariant.

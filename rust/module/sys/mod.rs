@@ -7,6 +7,7 @@ pub(crate) mod counter;
 pub(crate) mod dulo;
 #[macro_use]
 pub(crate) mod lock;
+pub(crate) mod ncc;
 pub(crate) mod node;
 pub(crate) mod reclaim;
 pub(crate) mod sysfs;

@@ -63,3 +63,9 @@ impl<T: Tick> Drop for Ticker<T> {
         unsafe { hooks::pagewise_ticker_stop(self.raw.as_ptr()) }
     }
 }
+
+/// Lets other tasks run during a long [`Tick`]. No spinlock may be held.
+pub(crate) fn yield_now() {
+    // SAFETY: The function has no preconditions that bear on memory safety.
+    unsafe { hooks::pagewise_cond_resched() }
+}

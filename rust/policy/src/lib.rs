@@ -11,3 +11,4 @@
 #![deny(clippy::float_arithmetic)]
 
 pub mod dulo;
+pub mod ncc;

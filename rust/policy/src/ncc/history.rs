@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! When a node has read a remote page often enough to get a replica of it.
+
+/// Each level of back-off multiplies the threshold by 2 to this power.
+const BACKOFF_SHIFT: u32 = 2;
+const MAX_BACKOFF: u8 = 5;
+/// A replica that served this many reads before a write has paid for its copy.
+const WORTHWHILE_READS: u32 = 8;
+
+/// What one node remembers of one remote page. All zero bits for a page it has not seen.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct History {
+    /// Reads since the page was last written.
+    reads: u16,
+    /// How many replicas in a row were written to before they had paid for themselves.
+    backoff: u8,
+}
+
+impl History {
+    /// The history that [`History::to_bits`] packed. Any bits give a valid one.
+    #[inline]
+    pub fn from_bits(bits: u32) -> Self {
+        Self {
+            reads: bits as u16,
+            backoff: (bits >> 16) as u8 & 7,
+        }
+    }
+
+    /// Packs the history for the kernel's table.
+    #[inline]
+    pub fn to_bits(self) -> u32 {
+        u32::from(self.reads) | u32::from(self.backoff) << 16
+    }
+
+    /// Counts a remote read, and says whether the page has now earned a replica.
+    #[inline]
+    pub fn read(&mut self, threshold: u8) -> bool {
+        self.reads = self.reads.saturating_add(1);
+        let needed = u32::from(threshold) << (u32::from(self.backoff) * BACKOFF_SHIFT);
+        u32::from(self.reads) >= needed || self.reads == u16::MAX
+    }
+
+    /// The history after a write to a page that has no replica: counting starts again.
+    #[inline]
+    pub fn written(self) -> Self {
+        Self { reads: 0, ..self }
+    }
+
+    /// The history after a write has destroyed a replica that served `reads` reads.
+    pub fn replica_written(self, reads: u32) -> Self {
+        let backoff = if reads < WORTHWHILE_READS {
+            (self.backoff + 1).min(MAX_BACKOFF)
+        } else {
+            self.backoff.saturating_sub(1)
+        };
+        Self { reads: 0, backoff }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn reads_to_earn(mut history: History, threshold: u8) -> u32 {
+        (1..).find(|_| history.read(threshold)).unwrap()
+    }
+
+    #[test]
+    fn the_papers_threshold_copies_on_the_second_read() {
+        assert_eq!(reads_to_earn(History::default(), 2), 2);
+    }
+
+    #[test]
+    fn a_write_restarts_the_count() {
+        let mut history = History::default();
+        history.read(2);
+        assert_eq!(history.written().to_bits(), 0);
+    }
+
+    #[test]
+    fn wasted_replicas_raise_the_threshold_and_useful_ones_lower_it() {
+        let once = History::default().replica_written(1);
+        let twice = once.replica_written(1);
+        assert_eq!(reads_to_earn(once, 2), 8);
+        assert_eq!(reads_to_earn(twice.written(), 2), 32);
+        assert_eq!(twice.replica_written(100), once);
+    }
+
+    #[test]
+    fn a_page_written_after_every_few_reads_stops_being_copied() {
+        let (mut history, mut copies) = (History::default(), 0);
+        for _ in 0..1000 {
+            history = match (0..5).position(|_| history.read(2)) {
+                Some(before) => {
+                    copies += 1;
+                    history.replica_written(5 - before as u32)
+                }
+                None => history.written(),
+            };
+        }
+        assert_eq!(copies, 1);
+    }
+
+    proptest! {
+        #![proptest_config(super::super::seeded(64))]
+
+        #[test]
+        fn any_history_survives_packing_and_can_still_earn(bits: u32, threshold in 1..=255u8) {
+            let history = History::from_bits(bits).replica_written(bits % 16);
+            prop_assert_eq!(History::from_bits(history.to_bits()), history);
+            prop_assert!(reads_to_earn(history, threshold) <= u16::MAX.into());
+        }
+    }
+}

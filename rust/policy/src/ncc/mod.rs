@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! NCC: node-local replicas of file pages.
+//!
+//! After Zhou, Meng and Ma, "Dual-Layered File Cache on cc-NUMA System". [`History`] decides when
+//! a page earns a replica, [`Queues`] which replica goes when memory is wanted, and [`Review`]
+//! what becomes of data that some node has stopped using.
+
+mod history;
+mod queues;
+mod review;
+
+pub use history::History;
+pub use queues::{Handle, Queues, Replica, Slot, Slots, NR_QUEUES};
+pub use review::{worth_rescuing, Fate, Review, Usage};
+
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

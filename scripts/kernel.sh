@@ -49,6 +49,10 @@ create_tree() {
 			cp "$KERNELS/release/.patched" "$tree.part/.patched"
 		)
 		rm "$tree.part/obj/.kernel-key"
+		# Rust and objtool record absolute paths, and all depends on objtool.
+		find "$tree.part"/obj/{rust,tools} -name '.*.cmd' -exec perl -pi -e \
+			'BEGIN { ($from, $to) = splice @ARGV, 0, 2 } s/\Q$from/$to/g' \
+			"$KERNELS/release/" "$tree/" {} +
 		while read -r file; do
 			rm -f "$tree.part/$file"
 		done <"$tree.part/.patched"

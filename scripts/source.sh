@@ -51,7 +51,7 @@ fetch_source() {
 }
 
 # kmake FLAVOUR ARGS...: run Kbuild on that flavour's tree. The objects sit
-# directly below the source, which keeps every recorded path relative, so one
+# directly below the source, which keeps recorded paths relative, so one
 # flavour's objects can seed another's.
 kmake() {
 	local flavour=$1 compiler=()

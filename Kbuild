@@ -7,13 +7,15 @@ pagewise-y := rust/module/pagewise.o
 # Kbuild runs bindgen only for the kernel crate. Generate the declarations of
 # the hooks here; every other type in them comes from kernel::bindings.
 hook-headers := $(sort $(wildcard $(srctree)/include/linux/pagewise/*.h))
+hook-exports := $(shell grep -ow 'pagewise_[a-z0-9_]*' $(objtree)/Module.symvers)
 
 quiet_cmd_hooks = BINDGEN $@
       cmd_hooks = \
 	$(BINDGEN) $< -o $@ --rust-target 1.68 --use-core --ctypes-prefix ffi \
 		--no-layout-tests --no-doc-comments --no-derive-debug \
 		--no-prepend-enum-name --no-recursive-allowlist \
-		--allowlist-item 'pagewise_.*|PAGEWISE_.*' \
+		--allowlist-type 'pagewise_.*' --allowlist-var 'PAGEWISE_.*' \
+		$(addprefix --allowlist-function ,$(hook-exports)) \
 		-- --target=x86_64-linux-gnu -std=gnu11 -nostdinc -w $(LINUXINCLUDE) \
 		-include $(srctree)/include/linux/compiler_types.h \
 		-D__KERNEL__ -D__BINDGEN__ -DMODULE -DCC_USING_FENTRY \

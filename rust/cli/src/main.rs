@@ -42,6 +42,8 @@ enum Command {
         #[arg(long, value_name = "DIR")]
         output: Option<PathBuf>,
     },
+    /// Compare a policy off and on, on its workloads or on your own command
+    Bench(pagewise_bench::Args),
 }
 
 fn main() -> ExitCode {
@@ -55,6 +57,7 @@ fn main() -> ExitCode {
         Command::Replay(args) => finish(pagewise_replay::run(args), 1),
         Command::Completions { shell } => finish(manual::completions(Cli::command(), shell), 1),
         Command::Man { output } => finish(manual::pages(Cli::command(), output), 1),
+        Command::Bench(args) => finish(pagewise_bench::run(args), 2),
     }
 }
 

@@ -1,3 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Runs workloads with a policy off and on, and reports.
+//!
+//! A `workload` declaration and the command line give `recipe`s, one for each
+//! variant at each point. `host` binds a recipe to this machine and a seed,
+//! `schedule` has `execute` run them, and `results` collects what comes back.
+//! `figures` judges the targets, and `output` presents it all.
+
+mod cache;
+mod cli;
+mod execute;
+mod expr;
+mod figures;
+mod host;
+mod output;
+mod params;
+mod recipe;
+mod results;
+mod save;
+mod schedule;
+mod select;
+mod session;
+mod source;
+mod workload;
+
+pub use cli::{run, Args};

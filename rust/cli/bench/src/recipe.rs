@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How to run one variant at one point, whatever the host and the seed.
+
+use crate::{
+    cache::Digest,
+    params::{substitute, Labels, Point, Text},
+    workload::{Kind, Source, Texts, Workload},
+};
+use anyhow::{bail, ensure, Result};
+use pagewise_measure::{Plan, SYSFS};
+use pagewise_vm::Config;
+use serde::Serialize;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Recipe {
+    pub variant: String,
+    /// The point, less the parameters that the variant ignores.
+    pub labels: Labels,
+    pub kind: Kind,
+    /// Lacks the paths and the seed.
+    pub plan: Plan,
+    /// Options of `pagewise vm`.
+    pub options: Vec<String>,
+    /// Arguments of the memory model.
+    pub model: Labels,
+    pub source: Option<Source>,
+}
+
+fn fill(texts: [&Texts; 2], values: &Labels) -> Result<Labels> {
+    let pair = |(name, text): (&String, &Text)| {
+        Ok((substitute(name, values)?, substitute(&text.0, values)?))
+    };
+    texts.into_iter().flatten().map(pair).collect()
+}
+
+/// The parameters of a run: the point's, as the variant changes them.
+fn parameters(workload: &Workload, name: &str, point: &Point) -> Result<Point> {
+    let variant = workload.variant(name)?;
+    let mut point = point.clone();
+    for axis in &variant.ignores {
+        point.choose(axis, &workload.params[axis].0[0]);
+        point.labels.remove(axis);
+    }
+    let overrides = fill([&variant.params, &Texts::new()], &point.values)?;
+    point.values.extend(overrides);
+    for name in point.values.keys() {
+        ensure!(
+            name.starts_with(|c: char| c.is_ascii_alphabetic())
+                && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'),
+            "the parameter '{name}' cannot be the name of an environment variable"
+        );
+    }
+    Ok(point)
+}
+
+/// Makes the paths absolute. The unpatched kernel has no policy to tune.
+fn settings(wanted: Labels, policy: &str, stock: bool) -> Result<Labels> {
+    let mut settings = Labels::new();
+    for (name, value) in wanted {
+        let path = match name.starts_with('/') {
+            true => name.clone(),
+            false => format!("{SYSFS}/{policy}/{name}"),
+        };
+        ensure!(
+            (path.starts_with("/sys/") || path.starts_with("/proc/sys/")) && !path.contains(".."),
+            "'{name}' is neither a tunable nor a file under /sys or /proc/sys"
+        );
+        if !(stock && path.starts_with(SYSFS)) {
+            settings.insert(path, value);
+        }
+    }
+    Ok(settings)
+}
+
+fn machine_options(workload: &Workload, values: &Labels) -> Result<Vec<String>> {
+    let machine = &workload.machine;
+    let or = |text: &Option<Text>, default: &str| text.clone().or(Some(Text(default.into())));
+    let mut wanted = vec![
+        ("memory", machine.memory.clone()),
+        ("nodes", machine.nodes.clone()),
+        ("cpus", machine.cpus.clone()),
+        ("cpu", machine.cpu.clone()),
+        ("append", machine.append.clone()),
+    ];
+    // A native run times the host's real disk.
+    let model = |model: &Option<Text>| model.clone().filter(|_| workload.kind != Kind::Native);
+    if let Some(disk) = &machine.disk {
+        wanted.push(("disk", or(&disk.fs, "ext4")));
+        wanted.push(("disk-size", disk.size.clone()));
+        wanted.push(("disk-model", model(&disk.model)));
+    }
+    if let Some(swap) = &machine.swap {
+        ensure!(swap.fs.is_none(), "swap has no 'fs'");
+        wanted.push(("swap", or(&swap.size, "256M")));
+        wanted.push(("swap-model", model(&swap.model)));
+    }
+    let mut options = Vec::new();
+    for (name, text) in wanted {
+        if let Some(Text(text)) = text {
+            options.push(format!("--{name}={}", substitute(&text, values)?));
+        }
+    }
+    Ok(options)
+}
+
+impl Recipe {
+    pub fn new(workload: &Workload, name: &str, point: &Point) -> Result<Self> {
+        let variant = workload.variant(name)?;
+        let Point { labels, values } = parameters(workload, name, point)?;
+        let stock = variant.is_stock();
+        ensure!(
+            !(stock && variant.enabled),
+            "the unpatched kernel has no policy to enable"
+        );
+
+        let mut options = machine_options(workload, &values)?;
+        if stock {
+            options.push("--kernel=stock".into());
+        }
+        let cgroup = fill([&workload.cgroup, &variant.cgroup], &values)?;
+        if let Some(file) = cgroup.keys().find(|file| file.contains('/')) {
+            bail!("'{file}' is not the name of a cgroup's file");
+        }
+        let set = fill([&workload.set, &variant.set], &values)?;
+        let mut plan = Plan {
+            policy: (!stock).then(|| workload.policy.clone()),
+            enabled: variant.enabled,
+            mglru: match values.get("lru").map(String::as_str) {
+                None => None,
+                Some("classic") => Some(false),
+                Some("mglru") => Some(true),
+                Some(other) => bail!("'lru' is classic or mglru, not '{other}'"),
+            },
+            set: settings(set, &workload.policy, stock)?,
+            cgroup,
+            env: values.clone(),
+            setup: workload.setup.clone(),
+            keep_cache: workload.keep_cache,
+            warmup: workload.warmup.clone(),
+            jobs: workload.jobs.clone(),
+            serial: variant.serial,
+            after: workload.after.clone(),
+            expect_kills: workload.expect_kills,
+            sample: workload.sample.clone(),
+            own_command: workload.own_command,
+            modelled: workload.kind == Kind::Modelled,
+            ..Plan::default()
+        };
+        plan.env.insert("VARIANT".into(), name.into());
+
+        let mut source = workload.source.clone();
+        for text in source
+            .iter_mut()
+            .flat_map(|s| s.dirs.iter_mut().chain(&mut s.size))
+        {
+            *text = substitute(text, &values)?;
+        }
+        let recipe = Self {
+            variant: name.into(),
+            labels,
+            kind: workload.kind,
+            plan,
+            options,
+            model: fill([&workload.machine.model, &Texts::new()], &values)?,
+            source,
+        };
+        recipe.guest(&[])?;
+        Ok(recipe)
+    }
+
+    /// The guest to boot, with `more` options.
+    pub fn guest(&self, more: &[String]) -> Result<Config> {
+        let mut config = Config::from_options(self.options.iter().chain(more))?;
+        let one_cpu = config.cpus.unwrap_or(config.nodes) == 1;
+        config.exact = match self.kind {
+            Kind::Exact => true,
+            Kind::Modelled => one_cpu,
+            Kind::Counted | Kind::Native => false,
+        };
+        ensure!(
+            !config.exact || config.cpus.unwrap_or(1) == 1,
+            "an exact run has one CPU"
+        );
+        Ok(config)
+    }
+
+    /// Changes whenever the declaration changes what would run.
+    pub fn digest(&self) -> String {
+        Digest::of(self).to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_variant_changes_only_what_it_names() {
+        let text = r#"version = 1
+            title = "T"
+            run = "true"
+            set = { threshold = "${n}", "/proc/sys/vm/swappiness" = 1 }
+            machine.memory = "${size}M"
+            params = { n = [1, 2], size = [64, 128] }
+            variants.alone = { serial = true, ignores = ["n"], params.size = "1${size}" }"#;
+        let workload = Workload::parse("ncc", text).unwrap();
+        let points = workload.all_points();
+        let recipe = |name, index: usize| Recipe::new(&workload, name, &points[index]).unwrap();
+
+        let on = recipe("on", 3);
+        assert!(on.plan.enabled && !on.plan.serial);
+        assert_eq!(on.plan.set["/sys/kernel/mm/pagewise/ncc/threshold"], "2");
+        assert_eq!(on.options, ["--memory=128M"]);
+        assert_eq!(recipe("stock", 3).plan.set.len(), 1);
+
+        let alone = recipe("alone", 3);
+        assert!(!alone.plan.enabled && alone.plan.serial);
+        assert_eq!(alone.options, ["--memory=1128M"]);
+        assert_eq!(alone.digest(), recipe("alone", 1).digest());
+        assert_ne!(alone.digest(), recipe("alone", 2).digest());
+    }
+}

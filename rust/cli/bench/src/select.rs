@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Turns the command line into the workloads, points, variants and seeds to run.
+
+use crate::{
+    cache::entries,
+    cli::Args,
+    params::{self, Axis, Choice, Point, Text},
+    recipe::Recipe,
+    workload::{Kind, Workload},
+};
+use anyhow::{bail, ensure, Context, Result};
+use std::path::Path;
+
+pub const POLICIES: [&str; 5] = ["ncc", "token", "dulo", "amsqm", "srm"];
+const DEFAULT_SEEDS: u64 = 5;
+const LOCAL_PERCENT: &str =
+    "100 - 100 * ncc_remote_reads / (ncc_local_reads + ncc_replica_reads + ncc_remote_reads)";
+
+pub struct Selection {
+    pub workload: Workload,
+    pub points: Vec<Point>,
+    pub recipes: Vec<Recipe>,
+    pub seeds: Vec<u64>,
+}
+
+/// The workloads that a checkout declares for a policy.
+pub fn declared(checkout: &Path, policy: &str) -> Result<Vec<Workload>> {
+    let folder = checkout.join("tests").join(policy).join("workloads");
+    if !folder.is_dir() {
+        return Ok(Vec::new());
+    }
+    let mut files = entries(&folder)?;
+    files.retain(|path| path.extension().is_some_and(|end| end == "toml"));
+    files
+        .iter()
+        .map(|path| Workload::load(policy, path))
+        .collect()
+}
+
+/// The user's command as a workload.
+fn own_command(args: &Args, policy: &str) -> Result<Workload> {
+    let mut words = args.command.clone();
+    // A guest starts in another folder.
+    if words[0].contains('/') && Path::new(&words[0]).is_file() {
+        words[0] = std::path::absolute(&words[0])?.display().to_string();
+    }
+    let quote = |word: &String| format!("'{}'", word.replace('\'', r"'\''"));
+    let quoted: Vec<_> = words.iter().map(quote).collect();
+    let mut workload = Workload {
+        name: "command".into(),
+        title: args.command.join(" "),
+        own_command: true,
+        run: Some(format!("exec {}", quoted.join(" "))),
+        setup: args.setup.clone(),
+        programs: vec![words.swap_remove(0)],
+        ..Workload::default()
+    };
+    if let Some(limit) = &args.memory_max {
+        workload
+            .cgroup
+            .insert("memory.max".into(), Text(limit.clone()));
+    }
+    workload
+        .params
+        .insert("lru".into(), Axis(vec![Choice::plain("classic")]));
+    if args.scratch.is_some() && args.params.is_empty() {
+        workload.params.clear();
+    }
+    // What these two are for takes no time on an exact clock.
+    match policy {
+        "ncc" => {
+            workload.kind = Kind::Counted;
+            workload.machine.nodes = Some(Text("2".into()));
+            // Counting needs the hooks, which a timed baseline must not pay for.
+            if args.scratch.is_none() && matches!(args.mode, None | Some(Kind::Counted)) {
+                let off = workload.variants.entry("off".into()).or_default();
+                off.title = "ncc only counts".into();
+                off.enabled = true;
+                off.set.insert("observe".into(), Text("1".into()));
+                workload
+                    .derive
+                    .insert("local_percent".into(), LOCAL_PERCENT.to_owned().try_into()?);
+                let show = ["local_percent", "ncc_remote_reads", "ncc_copied"];
+                workload.show = show.map(String::from).into();
+            }
+        }
+        "srm" => workload.kind = Kind::Modelled,
+        _ => {}
+    }
+    workload.complete(policy)
+}
+
+/// The workloads that the command line names, in order of policy.
+pub fn workloads(args: &Args, checkout: &Path) -> Result<Vec<Workload>> {
+    let policy = || {
+        args.policy
+            .as_deref()
+            .context("say which policy to switch, with --policy")
+    };
+    if !args.command.is_empty() {
+        return Ok(vec![own_command(args, policy()?)?]);
+    }
+    let (files, names): (Vec<_>, Vec<_>) =
+        args.workloads.iter().partition(|w| w.ends_with(".toml"));
+    let mut chosen = Vec::new();
+    if files.is_empty() || !names.is_empty() {
+        for policy in POLICIES {
+            if args.policy.as_ref().is_none_or(|wanted| wanted == policy) {
+                chosen.extend(declared(checkout, policy)?);
+            }
+        }
+        ensure!(
+            !chosen.is_empty(),
+            "{}/tests declares no such workloads",
+            checkout.display()
+        );
+    }
+    for name in &names {
+        let known: Vec<_> = chosen
+            .iter()
+            .map(|workload| workload.name.as_str())
+            .collect();
+        ensure!(
+            known.contains(&name.as_str()),
+            "there is no workload '{name}'; there are {}",
+            known.join(", ")
+        );
+    }
+    chosen.retain(|workload| match names[..] {
+        [] => args.full || args.list || workload.headline != Some(false),
+        _ => names.contains(&&workload.name),
+    });
+    for file in files {
+        chosen.push(Workload::load(policy()?, file.as_ref())?);
+    }
+    Ok(chosen)
+}
+
+/// The workload's points, narrowed or changed by `--param`.
+fn points(args: &Args, workload: &Workload) -> Result<Vec<Point>> {
+    let mut axes = workload.axes(args.full);
+    for (name, values) in &args.params {
+        let Some(axis) = axes.get_mut(name) else {
+            continue;
+        };
+        let declared = workload
+            .params
+            .get(name)
+            .into_iter()
+            .chain(workload.full.get(name));
+        let known: Vec<_> = declared.flat_map(|axis| &axis.0).collect();
+        axis.0.clear();
+        for value in values.split(',') {
+            axis.0
+                .push(match known.iter().find(|choice| choice.name == value) {
+                    Some(&choice) => choice.clone(),
+                    None if known[0].implies.is_empty() => Choice::plain(value),
+                    None => {
+                        let names: Vec<_> =
+                            known.iter().map(|choice| choice.name.as_str()).collect();
+                        bail!("{name} cannot be '{value}'; there are {}", names.join(", "))
+                    }
+                });
+        }
+    }
+    Ok(params::points(&axes))
+}
+
+fn narrow(args: &Args, mut workload: Workload) -> Result<Selection> {
+    let mode = args.scratch.as_ref().map(|_| Kind::Native).or(args.mode);
+    workload.kind = mode.unwrap_or(workload.kind);
+    for variant in workload
+        .variants
+        .values_mut()
+        .filter(|variant| variant.enabled)
+    {
+        let settings = args.settings.iter().cloned();
+        variant
+            .set
+            .extend(settings.map(|(name, value)| (name, Text(value))));
+    }
+    let mut names = match args.variants[..] {
+        [] => workload.compare.clone(),
+        _ => args.variants.clone(),
+    };
+    // The running kernel is the only one on offer.
+    let usable = |stock: bool| !stock || args.scratch.is_none();
+    names.retain(|name| {
+        workload
+            .variants
+            .get(name)
+            .is_some_and(|v| usable(v.is_stock()))
+    });
+
+    let points = points(args, &workload)?;
+    let mut recipes = Vec::<Recipe>::new();
+    for point in &points {
+        for name in &names {
+            let recipe = Recipe::new(&workload, name, point)?;
+            if !recipes
+                .iter()
+                .any(|r| r.variant == *name && r.labels == recipe.labels)
+            {
+                recipes.push(recipe);
+            }
+        }
+    }
+    let least = if args.full { DEFAULT_SEEDS } else { 1 };
+    let count = workload.seeds.unwrap_or(DEFAULT_SEEDS).max(least);
+    let seeds = match args.seed {
+        Some(seed) => vec![seed],
+        None => (1..=args.seeds.unwrap_or(count)).collect(),
+    };
+    Ok(Selection {
+        workload,
+        points,
+        recipes,
+        seeds,
+    })
+}
+
+pub fn select(args: &Args, workloads: Vec<Workload>) -> Result<Vec<Selection>> {
+    for (name, _) in &args.params {
+        let known = workloads
+            .iter()
+            .any(|workload| workload.params.contains_key(name));
+        ensure!(
+            known,
+            "no chosen workload has a parameter '{name}'; see --list"
+        );
+    }
+    for name in &args.variants {
+        if !workloads
+            .iter()
+            .any(|workload| workload.variants.contains_key(name))
+        {
+            workloads[0].variant(name)?;
+        }
+    }
+    let mut selections = Vec::new();
+    for workload in workloads {
+        let name = format!("{}/{}", workload.policy, workload.name);
+        selections.push(narrow(args, workload).context(name)?);
+    }
+    selections.retain(|selection| !selection.recipes.is_empty());
+    ensure!(
+        !selections.is_empty(),
+        "the unpatched kernel cannot run with --scratch"
+    );
+    Ok(selections)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_declaration_in_the_checkout_is_sound() {
+        let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../..");
+        for policy in POLICIES {
+            declared(&checkout, policy).unwrap();
+        }
+        assert!(!declared(&checkout, "ncc").unwrap().is_empty());
+    }
+}

@@ -1,0 +1,413 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A workload's declaration, as `Documentation/workloads.rst` describes it.
+
+use crate::{
+    expr::Expr,
+    params::{self, Axes, Point, Text},
+    recipe::Recipe,
+};
+use anyhow::{bail, ensure, Context, Result};
+use pagewise_measure::Sample;
+use serde::{Deserialize, Serialize};
+use std::{
+    collections::BTreeMap,
+    fmt, fs,
+    path::{Path, PathBuf},
+};
+
+const VERSION: u32 = 1;
+const MAX_POINTS: usize = 10_000;
+
+pub type Texts = BTreeMap<String, Text>;
+
+/// How a figure comes about.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// On a clock that counts instructions, with modelled disks
+    #[default]
+    Exact,
+    /// With the model of caches, nodes and the TLB
+    Modelled,
+    /// In an ordinary guest, for its counters alone
+    Counted,
+    /// By wall clock, under KVM or, with --scratch, on the running kernel
+    Native,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Workload {
+    #[serde(skip)]
+    pub name: String,
+    #[serde(skip)]
+    pub policy: String,
+    /// Where the declaration is.
+    #[serde(skip)]
+    pub folder: PathBuf,
+    /// `run` is the user's own command, and starts where the user is.
+    #[serde(skip)]
+    pub own_command: bool,
+
+    pub version: u32,
+    pub title: String,
+    pub about: String,
+    pub kind: Kind,
+    pub headline: Option<bool>,
+    pub seeds: Option<u64>,
+    pub timeout: Option<u64>,
+    pub programs: Vec<String>,
+    pub files: Vec<String>,
+    pub source: Option<Source>,
+    pub params: Axes,
+    pub full: Axes,
+    pub machine: Machine,
+    pub cgroup: Texts,
+    pub set: Texts,
+    pub setup: Option<String>,
+    pub keep_cache: bool,
+    pub warmup: Option<String>,
+    pub run: Option<String>,
+    pub jobs: BTreeMap<String, String>,
+    pub after: Option<String>,
+    pub expect_kills: bool,
+    pub sample: Option<Sample>,
+    pub derive: BTreeMap<String, Expr>,
+    pub show: Vec<String>,
+    pub compare: Vec<String>,
+    pub variants: BTreeMap<String, Variant>,
+    #[serde(rename = "target")]
+    pub targets: Vec<Target>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Source {
+    pub dirs: Vec<String>,
+    pub size: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Machine {
+    pub memory: Option<Text>,
+    pub nodes: Option<Text>,
+    pub cpus: Option<Text>,
+    pub cpu: Option<Text>,
+    pub append: Option<Text>,
+    pub disk: Option<Drive>,
+    pub swap: Option<Drive>,
+    pub model: Texts,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Drive {
+    pub fs: Option<Text>,
+    pub model: Option<Text>,
+    pub size: Option<Text>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kernel {
+    Release,
+    Stock,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Variant {
+    pub title: String,
+    pub enabled: bool,
+    pub kernel: Option<Kernel>,
+    pub serial: bool,
+    pub params: Texts,
+    pub set: Texts,
+    pub cgroup: Texts,
+    pub ignores: Vec<String>,
+}
+
+impl Variant {
+    pub fn is_stock(&self) -> bool {
+        self.kernel == Some(Kernel::Stock)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Over {
+    #[default]
+    Worst,
+    Best,
+    Mean,
+    Geomean,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Target {
+    pub title: String,
+    pub value: Expr,
+    #[serde(default, rename = "where")]
+    pub filter: Texts,
+    #[serde(default)]
+    pub over: Over,
+    pub at_most: Option<f64>,
+    pub at_least: Option<f64>,
+    #[serde(default)]
+    pub unit: String,
+}
+
+impl Target {
+    pub fn covers(&self, point: &Point) -> bool {
+        let agrees = |(name, Text(value))| point.values.get(&name) == Some(&value);
+        self.filter.clone().into_iter().all(agrees)
+    }
+}
+
+/// Decodes UTF-8, or UTF-16 that says so, as some editors write.
+fn decode(bytes: Vec<u8>) -> Result<String> {
+    let unit = match bytes[..] {
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return String::from_utf8(bytes).context("the file is not UTF-8"),
+    };
+    let units: Vec<_> = bytes.chunks_exact(2).map(|b| unit([b[0], b[1]])).collect();
+    String::from_utf16(&units).context("the file is not valid UTF-16")
+}
+
+impl Workload {
+    pub fn load(policy: &str, path: &Path) -> Result<Self> {
+        let load = || {
+            let mut workload = Self::parse(policy, &decode(fs::read(path)?)?)?;
+            workload.name = path
+                .file_stem()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into();
+            workload.folder = path.canonicalize()?.with_file_name("");
+            anyhow::Ok(workload)
+        };
+        load().with_context(|| path.display().to_string())
+    }
+
+    pub fn parse(policy: &str, text: &str) -> Result<Self> {
+        // A shell takes a carriage return for part of a word.
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        // Another version's keys would only give a misleading error.
+        let version = text.parse::<toml::Table>()?.remove("version");
+        ensure!(
+            version == Some(VERSION.into()),
+            "this program reads declarations that say 'version = {VERSION}'"
+        );
+        let workload: Self = toml::from_str(&text)?;
+        workload.complete(policy)
+    }
+
+    /// Fills in the defaults, and checks all that can be checked without a guest.
+    pub fn complete(mut self, policy: &str) -> Result<Self> {
+        self.policy = policy.into();
+        if let Some(run) = self.run.take() {
+            ensure!(
+                self.jobs.insert("run".into(), run).is_none(),
+                "'run' is given twice"
+            );
+        }
+        if self.compare.is_empty() {
+            self.compare = vec!["off".into(), "on".into()];
+            let declared = self
+                .variants
+                .keys()
+                .filter(|name| *name != "off" && *name != "on");
+            self.compare.extend(declared.cloned());
+        }
+        for (name, title) in [
+            ("off", "the policy off"),
+            ("on", "the policy on"),
+            ("stock", "the unpatched kernel"),
+        ] {
+            let variant = self.variants.entry(name.into()).or_default();
+            if variant.title.is_empty() {
+                variant.title = title.into();
+            }
+            variant.enabled |= name == "on";
+            if name == "stock" {
+                variant.kernel = Some(Kernel::Stock);
+            }
+        }
+        self.check()?;
+        Ok(self)
+    }
+
+    pub fn axes(&self, full: bool) -> Axes {
+        let mut axes = self.params.clone();
+        if full {
+            axes.extend(self.full.clone());
+        }
+        axes
+    }
+
+    /// The headline's points, then those that only a full run has.
+    pub fn all_points(&self) -> Vec<Point> {
+        let mut all = params::points(&self.params);
+        let mut more = params::points(&self.axes(true));
+        more.retain(|point| all.iter().all(|other| other.labels != point.labels));
+        all.extend(more);
+        all
+    }
+
+    pub fn variant(&self, name: &str) -> Result<&Variant> {
+        let known = || self.variants.keys().cloned().collect::<Vec<_>>().join(", ");
+        let variant = self.variants.get(name);
+        variant.with_context(|| format!("there is no variant '{name}'; there are {}", known()))
+    }
+
+    fn check_parameter(&self, name: &str) -> Result<()> {
+        ensure!(
+            self.params.contains_key(name),
+            "'{name}' is not in [params]"
+        );
+        Ok(())
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(!self.title.is_empty(), "'title' is missing");
+        ensure!(!self.jobs.is_empty(), "there is neither 'run' nor [jobs]");
+        ensure!(self.seeds != Some(0), "'seeds' must be at least 1");
+        ensure!(self.timeout != Some(0), "'timeout' must be at least 1");
+        ensure!(
+            self.sample
+                .as_ref()
+                .is_none_or(|sample| sample.every_ms > 0),
+            "'sample.every_ms' must be at least 1"
+        );
+        for full in [false, true] {
+            let sizes = self.axes(full).into_values().map(|axis| axis.0.len());
+            let count = sizes.fold(1, usize::saturating_mul);
+            ensure!(
+                count <= MAX_POINTS,
+                "the sweep has more than {MAX_POINTS} points"
+            );
+        }
+        let ignored = self.variants.values().flat_map(|variant| &variant.ignores);
+        for name in self.full.keys().chain(ignored) {
+            self.check_parameter(name)?;
+        }
+        for (index, name) in self.compare.iter().enumerate() {
+            self.variant(name).context("in 'compare'")?;
+            ensure!(
+                !self.compare[..index].contains(name),
+                "'compare' has '{name}' twice"
+            );
+        }
+        for (name, expr) in &self.derive {
+            let plain = expr.references().iter().all(|read| read.variant.is_none());
+            ensure!(
+                plain,
+                "derive.{name} is of one run, so it cannot name a variant"
+            );
+        }
+        let points = self.all_points();
+        for target in &self.targets {
+            self.check_target(target, &points)
+                .with_context(|| format!("in the target '{}'", target.title))?;
+        }
+        for point in &points {
+            for name in &self.compare {
+                Recipe::new(self, name, point).with_context(|| format!("for '{name}'"))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_target(&self, target: &Target, points: &[Point]) -> Result<()> {
+        ensure!(
+            target.at_most.is_none() || target.at_least.is_none(),
+            "give 'at_most' or 'at_least', not both"
+        );
+        ensure!(
+            points.iter().any(|p| target.covers(p)),
+            "'where' matches no point"
+        );
+        for read in target.value.references() {
+            let Some(variant) = &read.variant else {
+                bail!("'{0}' needs a variant, as in on.{0}", read.metric);
+            };
+            self.variant(variant)?;
+            ensure!(
+                points
+                    .iter()
+                    .any(|point| params::includes(&point.labels, &read.at)),
+                "no point has {}",
+                params::describe(&read.at)
+            );
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MINIMAL: &str = "version = 1\ntitle = 'T'\nrun = '''\ntrue\n'''\n";
+
+    #[test]
+    fn editors_encodings_read_alike() {
+        let windows = format!("\u{feff}{}", MINIMAL.replace('\n', "\r\n"));
+        let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect();
+        for bytes in [
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+            windows.clone().into(),
+        ] {
+            let workload = Workload::parse("ncc", &decode(bytes).unwrap()).unwrap();
+            assert_eq!(workload.jobs["run"], "true\n");
+            assert_eq!(workload.compare, ["off", "on"]);
+        }
+    }
+
+    #[test]
+    fn refusals_name_the_cause() {
+        let target = "[[target]]\ntitle = 'x'\n";
+        for (more, cause) in [
+            ("sedes = 3", "unknown field `sedes`"),
+            ("seeds = 0", "at least 1"),
+            ("compare = ['of']", "no variant 'of'"),
+            ("params.n = []", "empty"),
+            ("params.n = [1, 1]", "twice"),
+            ("params.lru = 'new'", "classic or mglru"),
+            ("params.'a b' = 1", "environment"),
+            ("full.n = 1", "not in [params]"),
+            ("machine.memory = '${size}'", "no parameter 'size'"),
+            ("machine.memory = 'lots'", "512M"),
+            ("machine.cpus = 2", "one CPU"),
+            ("set.'/etc/motd' = 1", "/proc/sys"),
+            ("set.'../token/enabled' = 1", "/proc/sys"),
+            ("cgroup.'../memory.max' = 1", "cgroup's file"),
+            ("derive.x = 'on.time'", "cannot name a variant"),
+            (&format!("{target}value = 'time'"), "needs a variant"),
+            (
+                &format!("{target}value = 'on[n=1].time'"),
+                "no point has n=1",
+            ),
+            (
+                &format!("{target}value = '1'\nwhere.n = 1"),
+                "matches no point",
+            ),
+        ] {
+            let error = Workload::parse("ncc", &format!("{MINIMAL}{more}")).unwrap_err();
+            assert!(format!("{error:#}").contains(cause), "{more}: {error:#}");
+        }
+        let error = Workload::parse("ncc", "version = 2\nnew = 1").unwrap_err();
+        assert!(error.to_string().contains("version = 1"));
+    }
+}

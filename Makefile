@@ -4,7 +4,7 @@
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
 
-.PHONY: all setup release debug stock tools test shell install uninstall linux patches clean help
+.PHONY: all setup release debug stock tools run bench test shell install uninstall linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -25,6 +25,14 @@ stock: release ## Build the unpatched kernel that benchmarks compare with
 
 tools: setup ## Build the pagewise command and the guest programs
 	@scripts/tools.sh
+
+run: all ## Compare ncc off and on under parallel grep (NODES=4 for four nodes)
+	@build/bin/pagewise bench --policy ncc --workload grep --param nodes=$(or $(NODES),2) \
+		--variant off,on
+
+bench: all stock ## Run the benchmarks (POLICY=NAME for one; BENCH="OPTIONS" adds options)
+	@scripts/setup.sh bench
+	@build/bin/pagewise bench $(if $(POLICY),--policy $(POLICY)) $(BENCH)
 
 test: ## Build everything and run all checks and tests (SUITE=NAME runs one)
 	@scripts/test.sh $(SUITE)

@@ -169,3 +169,4 @@ for file in arch/x86/boot/bzImage System.map .config; do
 done
 [ "$flavour" = stock ] || build_module pagewise "${MODULE[@]}"
 build_module pagewise_disk qemu/disk/{Kbuild,driver.c,timing.c,timing.h}
+build_module pagewise_probe qemu/probe/{Kbuild,probe.c}

@@ -31,6 +31,8 @@ prepare() {
 	mount -t tmpfs tmpfs /dev/shm
 	$HERE/busybox --install -s $HERE/bin
 	must "start the loopback interface" ip link set lo up
+	# Below 512 MiB, the kernel would ignore this on its command line.
+	[ -z "$thp" ] || echo "$thp" >/sys/kernel/mm/transparent_hugepage/enabled
 	if [ -n "$huge_pages" ]; then
 		got=$(cat /proc/sys/vm/nr_hugepages)
 		[ "$got" = "$huge_pages" ] ||
@@ -79,9 +81,11 @@ run_batch() {
 }
 
 run_terminal() {
+	# The terminal forgets its size whenever nothing has it open.
+	exec <>/dev/hvc0
 	# shellcheck disable=SC2086
-	stty -F /dev/hvc0 $terminal
-	(exec setsid -c sh $HERE/command <>/dev/hvc0 >&0 2>&0)
+	stty $terminal
+	(exec setsid -c sh $HERE/command >&0 2>&0)
 	status=$?
 }
 

@@ -65,7 +65,10 @@ fn main() -> ExitCode {
         ("machine_uneven_nodes", uneven_nodes),
         ("machine_eight_nodes", eight_nodes),
         ("machine_ext4", || storage("ext4", "")),
-        ("machine_xfs", || storage("xfs", "")),
+        ("machine_xfs", || storage("xfs", "--swap-model ssd")),
+        ("exact_xfs_on_a_hard_disk", || {
+            storage("xfs", "--exact --disk-model hdd")
+        }),
         ("exact_runs_repeat", exact_repeats),
         ("exact_files_go_in_and_out", exact_files),
     ])
@@ -277,14 +280,19 @@ fn storage(filesystem: &str, options: &str) -> Result<()> {
 }
 
 fn exact_repeats() -> Result<()> {
-    let script = "seq 20000 | sort -r | md5sum; grep 'now at' /proc/timer_list; cat /proc/vmstat";
-    let run = |seed| stdout(shell(&mut vm(&format!("--exact --seed {seed}")), script));
+    // The sort pages, since it does not fit in its cgroup.
+    let script = "cd /sys/fs/cgroup; mkdir job; echo 1M >job/memory.high; echo 0 >job/cgroup.procs
+        seq 30000 >/mnt/disk/file; sync; sort -r /mnt/disk/file | md5sum
+        grep 'now at' /proc/timer_list; cat /proc/vmstat";
+    let options = "--exact --disk ext4 --disk-model hdd --swap 32M --seed";
+    let run = |seed| stdout(shell(&mut vm(&format!("{options} {seed}")), script));
     let (first, again, other) = (run(1)?, run(1)?, run(2)?);
     ensure!(first == again, "the same seed gave\n{first}\nand\n{again}");
     ensure!(
         first.lines().next() == other.lines().next(),
         "the seed changed the result"
     );
+    ensure!(!first.contains("pswpout 0"), "nothing was swapped out");
     let differing = first
         .lines()
         .zip(other.lines())

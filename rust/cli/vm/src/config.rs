@@ -83,7 +83,7 @@ pub struct Config {
     /// Add to the kernel's command line (repeatable)
     #[arg(long, value_name = "ARG", help_heading = "Kernel")]
     pub append: Vec<String>,
-    /// Transparent huge pages [default: the kernel's]
+    /// Transparent huge pages [default: the kernel's, which is never up to 512M]
     #[arg(long, value_name = "MODE", help_heading = "Kernel")]
     pub thp: Option<Thp>,
     /// Reserve this many 2 MiB hugetlb pages

@@ -201,6 +201,7 @@ impl Guest<'_> {
         let spread = config.seed.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         [
             assignment("mode", mode),
+            assignment("thp", config.thp.map_or("", |thp| thp.name())),
             assignment("stdin", if stdin { "yes" } else { "" }),
             assignment("terminal", terminal),
             assignment("module", if load { MODULE } else { "" }),

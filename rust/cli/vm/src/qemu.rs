@@ -92,9 +92,7 @@ fn kernel_arguments(config: &Config) -> Result<String> {
         // Half of the boot's instructions go on naming enums in trace formats.
         line += " initcall_blacklist=trace_eval_init";
     }
-    if let Some(thp) = config.thp {
-        line += &format!(" transparent_hugepage={}", thp.name());
-    }
+
     if let Some(pages) = config.huge_pages {
         line += &format!(" hugepages={pages}");
     }

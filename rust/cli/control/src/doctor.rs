@@ -37,7 +37,20 @@ fn missing(root: &Path, machine: &Machine) -> Vec<String> {
 pub(crate) fn report(root: &Path, as_json: bool) -> String {
     let machine = Machine::read(root);
     let missing = missing(root, &machine);
-    let verdicts = RULES.map(|(name, rule)| (name, rule(&machine)));
+    let verdicts = RULES.map(|(name, rule)| {
+        let (prospect, why) = rule(&machine);
+        let note = Sysfs::new(root)
+            .policy(name)
+            .ok()
+            .and_then(|policy| policy.says("note"));
+        (
+            name,
+            (
+                prospect,
+                note.map_or(why.clone(), |note| format!("{why}; {note}")),
+            ),
+        )
+    });
     if as_json {
         let entry = |(name, (prospect, why)): (&str, _)| {
             (name.into(), json!({"helps": prospect, "why": why}))

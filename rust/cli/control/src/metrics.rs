@@ -61,6 +61,11 @@ fn statistic(policy: &str, file: &str, value: &Value) -> String {
     }
     let samples = match value {
         Value::Number(number) => vec![(String::new(), *number as f64 * factor)],
+        Value::List(numbers) => {
+            let sample =
+                |(index, n): (usize, &u64)| (label("key", &index.to_string()), *n as f64 * factor);
+            numbers.iter().enumerate().map(sample).collect()
+        }
         Value::Table(rows) => rows
             .iter()
             .map(|(key, n)| (label("key", key), *n as f64 * factor))

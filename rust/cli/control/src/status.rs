@@ -25,14 +25,15 @@ pub(crate) struct Status<'a> {
     /// Why it is not acting.
     pub(crate) reason: Option<String>,
     pub(crate) summary: Option<String>,
+    /// A caveat of the policy's own, whether it is on or off.
+    pub(crate) note: Option<String>,
     stats: &'a BTreeMap<String, Value>,
 }
 
 impl<'a> Status<'a> {
     /// Judges a policy from two readings of its files.
     pub(crate) fn new(before: &Policy, now: &'a Policy, machine: &Machine) -> Self {
-        let said = now.facts.get("reason").map(Value::to_string);
-        let said = said.filter(|text| !["", "none"].contains(&text.as_str()));
+        let said = now.says("reason");
         let idle = || {
             let swap = if now.name == "token" && machine.swap_kib == 0 {
                 ", and no swap"
@@ -53,6 +54,7 @@ impl<'a> Status<'a> {
             acting: reason.is_none(),
             reason,
             summary,
+            note: now.says("note"),
             stats: &now.stats,
         }
     }
@@ -98,6 +100,7 @@ pub(crate) fn report(root: &Path, names: &[String], as_json: bool) -> Result<Str
             status.remark()
         );
         text += &format!("{}\n", line.trim_end());
+        text.extend(status.note.map(|note| format!("{:25}{note}\n", "")));
     }
     Ok(text)
 }

@@ -32,6 +32,12 @@ impl Policy {
         self.tunables.get("enabled") == Some(&Value::Number(1))
     }
 
+    /// What the policy says in its `reason` or `note` file, if anything.
+    pub(crate) fn says(&self, file: &str) -> Option<String> {
+        let text = self.facts.get(file)?.to_string();
+        (!["", "none"].contains(&text.as_str())).then_some(text)
+    }
+
     pub(crate) fn tunable(&self, name: &str) -> Result<&Value, Error> {
         let what = format!("{} tunable", self.name);
         let known = self.tunables.keys().map(String::as_str);

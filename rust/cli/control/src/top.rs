@@ -54,6 +54,7 @@ fn panel(
         (true, true) => "acting",
     };
     let mut lines = vec![format!("{:7} {state:7} {}", now.name, status.remark())];
+    lines.extend(status.note.iter().map(|note| format!("  {note}")));
     let mut cells = Vec::new();
     for (name, value) in now.stats.iter().filter(|_| status.enabled) {
         match value {
@@ -72,7 +73,7 @@ fn panel(
                 let cell = format!("  {name:22.22} {:>5} {rate:>8}", short(*number as f64));
                 cells.extend((*number != 0 || old != 0).then_some(cell));
             }
-            Value::Table(_) => lines.push(format!("  {name:22} {value}")),
+            Value::List(_) | Value::Table(_) => lines.push(format!("  {name:22} {value}")),
             Value::Text(text) => lines.extend(
                 text.lines()
                     .map(|line| format!("  {name:22} {}", printable(line))),

@@ -8,6 +8,8 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Value {
     Number(u64),
+    /// Several numbers on a line, such as one for each node.
+    List(Vec<u64>),
     /// `name value` lines, or `name=value` words, in the kernel's order.
     Table(Vec<(String, u64)>),
     Text(String),
@@ -18,8 +20,10 @@ impl Value {
         let text = text.trim();
         let words = text.split_whitespace().map(|word| word.split_once('='));
         let lines = text.lines().map(|line| line.split_once(' '));
-        match (text.parse(), table(words).or_else(|| table(lines))) {
-            (Ok(number), _) => Self::Number(number),
+        let numbers: Result<Vec<u64>, _> = text.split(' ').map(str::parse).collect();
+        match (numbers.as_deref(), table(words).or_else(|| table(lines))) {
+            (Ok(&[number]), _) => Self::Number(number),
+            (Ok(numbers), _) => Self::List(numbers.into()),
             (_, Some(rows)) => Self::Table(rows),
             _ => Self::Text(text.into()),
         }
@@ -64,6 +68,11 @@ impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&printable(&match self {
             Self::Number(number) => number.to_string(),
+            Self::List(numbers) => numbers
+                .iter()
+                .map(u64::to_string)
+                .collect::<Vec<_>>()
+                .join(" "),
             Self::Table(rows) => rows
                 .iter()
                 .map(|(name, n)| format!("{name}={n}"))
@@ -78,6 +87,7 @@ impl Serialize for Value {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::Number(number) => number.serialize(serializer),
+            Self::List(numbers) => numbers.serialize(serializer),
             Self::Table(rows) => serializer.collect_map(rows.iter().map(|(name, n)| (name, n))),
             Self::Text(text) => text.serialize(serializer),
         }
@@ -90,9 +100,10 @@ mod tests {
     use proptest::prelude::*;
 
     #[test]
-    fn tells_the_three_forms_apart() {
+    fn tells_the_forms_apart() {
         let table = Value::Table(vec![("N0".into(), 5), ("N1".into(), 7)]);
         assert_eq!(Value::parse("42\n"), Value::Number(42));
+        assert_eq!(Value::parse("5 7\n"), Value::List(vec![5, 7]));
         assert_eq!(Value::parse("N0=5 N1=7\n"), table);
         assert_eq!(Value::parse("N0 5\nN1 7\n"), table);
         for text in ["", "none", "12 make", "a 1\na 2"] {

@@ -32,6 +32,8 @@ copy() {
 		find "$BUILD/$flavour/" -maxdepth 1 \( -name bzImage -o -name '*.ko' \) \
 			-exec install -D -m 644 -t "$lib/$flavour" {} +
 	done
+	mkdir -p "$lib/tests"
+	(cd "$ROOT" && find tests -maxdepth 2 -name workloads -exec cp -R --parents -t "$lib" {} +)
 	# Where set-up kept QEMU in the cache, go on using that one.
 	qemu=$(readlink -f "$BUILD/bin/qemu-system-x86_64")
 	[[ $qemu == /usr/* || ! -x $qemu ]] || ln -s "$qemu" "$lib/bin/qemu-system-x86_64"

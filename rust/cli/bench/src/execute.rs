@@ -9,6 +9,7 @@ use crate::{
 };
 use anyhow::{bail, ensure, Context, Result};
 use pagewise_measure::Measurement;
+use pagewise_model::Report;
 use pagewise_vm::{Config, Ending, Layout};
 use std::{path::Path, process::Command};
 
@@ -100,15 +101,18 @@ fn in_guest(launch: &Launch, mut config: Config, layout: &Layout) -> Result<Meas
 
 /// The memory model's last phase: in all, and for each job.
 fn model_metrics(path: &Path) -> Result<Metrics> {
-    let report: serde_json::Value = serde_json::from_slice(&std::fs::read(path)?)?;
-    let phase = report["phases"].as_array().and_then(|phases| phases.last());
-    let jobs = phase.and_then(|phase| phase["workloads"].as_object());
+    let report = Report::read(path)?;
+    let phase = report.phase("measured")?;
+    let jobs = phase.workloads.iter();
+    let jobs = jobs.map(|(job, counts)| (format!("model_{job}"), *counts));
     let mut metrics = Metrics::new();
-    for (job, counts) in jobs.context("the memory model saw no measured phase")? {
-        for (name, value) in counts.as_object().into_iter().flatten() {
-            let value = value.as_f64().unwrap_or_default();
-            metrics.insert(format!("model_{job}_{name}"), value);
-            *metrics.entry(format!("model_{name}")).or_default() += value;
+    for (prefix, counts) in jobs.chain([("model".into(), phase.total())]) {
+        let sums = [
+            ("misses", counts.misses()),
+            ("modelled_ns", counts.modelled_ns()),
+        ];
+        for (name, value) in counts.named().chain(sums) {
+            metrics.insert(format!("{prefix}_{name}"), value as f64);
         }
     }
     Ok(metrics)

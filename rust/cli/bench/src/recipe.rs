@@ -182,6 +182,14 @@ impl Recipe {
             !config.exact || config.cpus.unwrap_or(1) == 1,
             "an exact run has one CPU"
         );
+        if self.kind != Kind::Native {
+            // QEMU emulates "rep movsb" a byte at a time.
+            config.cpu.get_or_insert("max,-erms,-fsrm".into());
+        }
+        if self.kind == Kind::Counted {
+            // They change no count, and are dear to emulate.
+            config.append.insert(0, "mitigations=off".into());
+        }
         Ok(config)
     }
 

@@ -102,8 +102,7 @@ pub struct Phase {
 impl Phase {
     pub fn start(plan: &Plan) -> Result<Self> {
         let before = snapshot(plan);
-        let start = || tell_model(plan, "start measured");
-        start().or_else(|_| tell_model(plan, "stop").and_then(|()| start()))?;
+        tell_model(plan, "start measured")?;
         Ok(Self {
             before,
             start: Instant::now(),

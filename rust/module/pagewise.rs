@@ -20,6 +20,7 @@ mod policy;
 
 mod dulo;
 mod ncc;
+mod token;
 
 use kernel::prelude::*;
 
@@ -34,6 +35,7 @@ module! {
 struct Pagewise {
     _dulo: control::Control<dulo::Dulo>,
     _ncc: control::Control<ncc::Ncc>,
+    _token: control::Control<token::Token>,
     _root: sys::sysfs::Dir,
 }
 
@@ -43,6 +45,7 @@ impl kernel::Module for Pagewise {
         Ok(Self {
             _dulo: control::Control::new(&root)?,
             _ncc: control::Control::new(&root)?,
+            _token: control::Control::new(&root)?,
             _root: root,
         })
     }

@@ -12,6 +12,7 @@ pub(crate) mod node;
 pub(crate) mod reclaim;
 pub(crate) mod sysfs;
 pub(crate) mod ticker;
+pub(crate) mod token;
 
 /// What `include/linux/pagewise/*.h` declares.
 #[allow(

@@ -12,3 +12,4 @@
 
 pub mod dulo;
 pub mod ncc;
+pub mod token;

@@ -70,7 +70,7 @@ impl Domain {
             round.displace();
             round.admit();
         }
-        round.give_orders();
+        round.give_orders(pressed);
     }
 }
 
@@ -356,11 +356,12 @@ impl Round<'_> {
         waits.then_some(pace)
     }
 
-    fn give_orders(&mut self) {
+    /// Without recent reclaim there is room for everyone, and nobody is paced.
+    fn give_orders(&mut self, pressed: bool) {
         let full = self.share(FULL_PERCENT);
         let holders_fit = self.protected() <= full;
         let guests_fit = self.size_of(Role::Guest) <= full;
-        let pace = self.pace();
+        let pace = self.pace().filter(|_| pressed);
         for index in 0..self.jobs.len() {
             let job = self.jobs.get(index);
             let pace = job.zip(pace).and_then(|(job, at)| self.pace_for(job, at));

@@ -4,6 +4,7 @@
 
 use crate::memory::{pages_in_mib, Pages, WORDS_PER_PAGE};
 use anyhow::{ensure, Result};
+use nix::sys::signal::{signal, SigHandler, Signal};
 use std::hint::black_box;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -37,12 +38,12 @@ pub struct Args {
     /// Apply MADV_RANDOM.
     #[arg(long)]
     advise_random: bool,
-    /// Also fill this much memory once, and never use it.
-    #[arg(long)]
-    cold_mib: Option<f64>,
     /// Print the longest time between visits, in milliseconds, as this metric.
     #[arg(long)]
     gap_metric: Option<String>,
+    /// Fork a sleeping child on SIGUSR1, and become `sleep` on SIGUSR2.
+    #[arg(long)]
+    obey_signals: bool,
     #[arg(long, env = "SEED", default_value_t = 1)]
     seed: u64,
 }
@@ -106,14 +107,28 @@ fn visit(args: &Args, words: &mut [u64], seed: u64) -> Result<Duration> {
     Ok(gap)
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    let cold = args.cold_mib.map(|mib| Pages::anonymous(pages_in_mib(mib)));
-    let mut cold = cold.transpose()?;
-    if let Some(cold) = &mut cold {
-        let firsts = cold.words().iter_mut().step_by(WORDS_PER_PAGE);
-        firsts.for_each(|word| *black_box(word) = 1);
+extern "C" fn obey(signal: libc::c_int) {
+    let sleep = [c"sleep".as_ptr(), c"1000".as_ptr(), std::ptr::null()];
+    // SAFETY: These calls take no lock that the interrupted code could hold, and the arguments
+    // are terminated strings in a terminated list.
+    unsafe {
+        if signal == libc::SIGUSR2 {
+            libc::execvp(sleep[0], sleep.as_ptr());
+        } else if libc::syscall(libc::SYS_fork) == 0 {
+            loop {
+                libc::pause();
+            }
+        }
     }
+}
 
+pub fn run(args: &Args) -> Result<()> {
+    if args.obey_signals {
+        for which in [Signal::SIGUSR1, Signal::SIGUSR2] {
+            // SAFETY: The handler is safe to run at any point.
+            unsafe { signal(which, SigHandler::Handler(obey)) }?;
+        }
+    }
     let pages = pages_in_mib(args.mib);
     let mut array = match &args.file {
         Some(path) => Pages::of_file(path, pages)?,

@@ -273,6 +273,7 @@ impl Round<'_> {
         let cheaper = best.filter(|(_, job)| {
             job.sample.priority == holder.sample.priority
                 && !job.is_resting()
+                && !self.is_oversize(job)
                 && job.missing() < holder.missing() / 2
                 && job.resident() > holder.resident()
         });

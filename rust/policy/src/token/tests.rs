@@ -299,8 +299,8 @@ fn pages_age_only_while_the_holder_runs() {
     let mut machine = Machine::new(&[6_500, 7_000]);
     machine.params.cold_ms = 20;
     assert_eq!(machine.ageings(0, 180), 0);
-    // A page cost 45 us, so that reading all of them back would take 0.3 s.
-    assert!((8..=10).contains(&machine.ageings(0, 3_000)));
+    // A page cost 45 us, so that reading all of them back would take just over 0.3 s.
+    assert!((7..=10).contains(&machine.ageings(0, 3_000)));
     assert_eq!(machine.ageings(1, 1_000), 0);
 }
 

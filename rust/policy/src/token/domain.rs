@@ -18,7 +18,8 @@ const CROWDED_PERCENT: u64 = 94;
 const FULL_PERCENT: u64 = 97;
 /// A footprint counts as at most this share of the capacity, until it is known better.
 const DOUBT_PERCENT: u64 = 75;
-/// A footprint beyond this share cannot fit. It includes libraries that are charged elsewhere.
+/// A footprint beyond this share cannot fit. Until it has been walked, it includes
+/// libraries that are charged elsewhere.
 const OVERSIZE_PERCENT: u64 = 106;
 /// One guest may take this share of the room for guests.
 const ONE_GUEST_PERCENT: u64 = 75;
@@ -363,6 +364,7 @@ impl Round<'_> {
         let holders_fit = self.protected() <= full;
         let guests_fit = self.size_of(Role::Guest) <= full;
         let pace = self.pace().filter(|_| pressed);
+        let contended = self.holders().next().is_some();
         for index in 0..self.jobs.len() {
             let job = self.jobs.get(index);
             let pace = job.zip(pace).and_then(|(job, at)| self.pace_for(job, at));
@@ -370,6 +372,7 @@ impl Round<'_> {
                 break;
             };
             let (protect, walk) = match job.role {
+                Role::Contender if contended && job.wants() => (false, job.next_walk(self.params)),
                 Role::Contender => (false, None),
                 Role::Holder => (holders_fit, job.next_walk(self.params)),
                 Role::Guest => (guests_fit, job.next_walk(self.params)),

@@ -21,6 +21,8 @@ const GUEST_AGEING: u64 = 40;
 /// The time between walks, and what each page adds to it: walking takes about 1% of a CPU.
 const WALK_PERIOD: u64 = 100 * MS;
 const WALK_PERIOD_PER_PAGE: u64 = 8_000;
+/// A job that is not protected is walked this many times less often.
+const CONTENDER_WALKS: u64 = 10;
 /// The penalty for not fitting doubles at most this many times.
 const MAX_STRIKES: u32 = 6;
 
@@ -34,7 +36,7 @@ impl Level {
     }
 }
 
-/// One spell of protection.
+/// One spell of protection. A contender's has only the time of its last walk.
 #[derive(Clone, Copy, Debug, Default)]
 struct Tenure {
     since: u64,
@@ -53,6 +55,7 @@ struct Tenure {
     /// Time for which it has run with no fault outstanding, since its pages were last aged.
     run: u64,
     aged_at: u64,
+    aged: bool,
     walked_at: Option<u64>,
     /// Its resident size when the last walk of this tenure finished.
     resident_at_walk: Option<u64>,
@@ -77,6 +80,8 @@ pub struct Job {
     run: Level,
     heavy: bool,
     peak_file: u64,
+    /// Resident pages that belong to other domains, such as shared libraries.
+    foreign: u64,
     /// What it is known to need, from being crowded out.
     outgrew: u64,
     /// When it began to thrash without a token, unless it has since loaded with one.
@@ -141,6 +146,12 @@ impl Job {
         self.run.flow(competed, slept, HEAVY);
         self.heavy = self.run.0 >= if self.heavy { 1 } else { HEAVY };
 
+        // The walk ended just after the last sample.
+        let walked = (sample.walks != last.walks).then(|| last.anon.saturating_add(last.file));
+        if let Some(resident) = walked.filter(|_| !self.tenure.aged) {
+            self.foreign = resident.saturating_sub(sample.warm);
+        }
+
         if self.role == Role::Contender {
             if self.thrashing {
                 self.waiting_since.get_or_insert(now);
@@ -153,9 +164,7 @@ impl Job {
         tenure.stall = tenure.stall.saturating_add(stall);
         tenure.refaults = tenure.refaults.saturating_add(refaults);
         tenure.run = tenure.run.saturating_add(ran);
-        if sample.walks != last.walks {
-            tenure.resident_at_walk = Some(sample.anon.saturating_add(sample.file));
-        }
+        tenure.resident_at_walk = walked.or(tenure.resident_at_walk);
         if !tenure.settled {
             tenure.load = now.saturating_sub(tenure.since);
         }
@@ -183,7 +192,7 @@ impl Job {
             Some(then) => (self.sample.warm)
                 .saturating_add(resident.saturating_sub(then))
                 .min(resident),
-            None => resident,
+            None => resident.saturating_sub(self.foreign),
         }
     }
 
@@ -222,7 +231,8 @@ impl Job {
 
     /// The most that it could want back.
     pub(super) fn footprint(&self) -> u64 {
-        self.resident().saturating_add(self.missing())
+        let own = self.resident().saturating_sub(self.foreign);
+        own.saturating_add(self.missing())
     }
 
     /// The room to find before it joins other holders. Much of a large footprint may be cold, so
@@ -335,7 +345,7 @@ impl Job {
         !self.sample.exited && (recent || self.role != Role::Contender)
     }
 
-    /// The walk that is due for a protected job.
+    /// The walk that is due.
     ///
     /// Pages age by the time for which the job has run with no fault outstanding, so waiting never
     /// makes them cold. One step lasts at least as long as reading them all back would, which
@@ -344,6 +354,8 @@ impl Job {
         let pages = self.resident();
         let tenure = &mut self.tenure;
         let period = WALK_PERIOD.max(pages.saturating_mul(WALK_PERIOD_PER_PAGE));
+        let contends = self.role == Role::Contender;
+        let period = period.saturating_mul(if contends { CONTENDER_WALKS } else { 1 });
         if within(tenure.walked_at, self.now, period) {
             return None;
         }
@@ -354,10 +366,11 @@ impl Job {
         let least = millis(params.cold_ms);
         let overdue = self.role == Role::Guest
             && self.now.saturating_sub(tenure.aged_at) >= least.saturating_mul(GUEST_AGEING);
-        if tenure.run < price.saturating_mul(pages).max(least) && !overdue {
+        if contends || (tenure.run < price.saturating_mul(pages).max(least) && !overdue) {
             return Some(Walk::Count);
         }
         tenure.run = 0;
+        tenure.aged = true;
         tenure.aged_at = self.now;
         Some(Walk::Age)
     }

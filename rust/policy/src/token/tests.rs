@@ -241,6 +241,14 @@ fn jobs_that_fit_together_are_protected_together() {
 }
 
 #[test]
+fn pages_in_other_domains_need_no_room() {
+    let mut machine = Machine::new(&[4_000, 4_100]);
+    machine.samples[1].file = 2_000;
+    let events = machine.run(1_000).events();
+    assert_eq!(events, [(0, Reason::Thrashing), (1, Reason::Fits)]);
+}
+
+#[test]
 fn an_override_sheds_the_junior_holder() {
     let mut machine = Machine::new(&[4_000, 4_100, 6_000]);
     machine.run(3_000).events();

@@ -5,7 +5,7 @@
 use crate::rig::{Job, Lru, Rig};
 use crate::JOB;
 use anyhow::{ensure, Result};
-use pagewise_kit::{disk, drop_caches, read, write, Cgroup};
+use pagewise_kit::{disk, drop_caches, meminfo, read, write, Cgroup};
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
@@ -124,7 +124,8 @@ impl Squeeze {
     fn to(mib: u64) -> Result<Self> {
         drop_caches()?;
         let squeeze = Self(read(Self::HUGE_PAGES)?);
-        let spare = pagewise_kit::meminfo("MemAvailable")? / 1024;
+        // The root file system is in memory, and makes room by going to swap.
+        let spare = (meminfo("MemAvailable")? + meminfo("Shmem")?) / 1024;
         write(Self::HUGE_PAGES, spare.saturating_sub(mib) / 2)?;
         Ok(squeeze)
     }
@@ -139,7 +140,7 @@ impl Drop for Squeeze {
 pub fn node(lru: Lru) -> Result<()> {
     let rig = Rig::new(lru)?;
     let _squeeze = Squeeze::to(14)?;
-    let start = || Job::start(Command::new("token-jobs"), "sweep cyclic 11");
+    let start = || Job::start(Command::new("token-jobs"), "sweep cyclic 10");
     let [holder, waiter] = rig.sort([start()?, start()?])?;
     let place = rig.place_as(holder.pid(), "holder")?;
     ensure!(place.as_deref() == Some("node:0"), "in {place:?}");

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::process::{Child, Command, Stdio};
 
 /// Seconds of the guest's clock to wait for anything.
-pub const PATIENCE: u64 = 30;
+pub const PATIENCE: u64 = 8;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lru {
@@ -138,7 +138,8 @@ impl Rig {
     pub fn wait(&self, what: &str, done: impl FnMut() -> Result<bool>) -> Result<()> {
         wait_until(what, PATIENCE, done).with_context(|| {
             let show = |file| self.policy.get(file).unwrap_or_default();
-            format!("{}\n{}\n", show("holders"), show("handovers"))
+            let (holders, handovers) = (show("holders"), show("handovers"));
+            format!("{holders}\n{handovers}\nOOM kills: {:?}", self.kills())
         })
     }
 

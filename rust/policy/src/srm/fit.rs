@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Recognising file data that would fit in the cache, which confinement would only slow down.
+
+use super::shared::{slot, Racy, Storage, SLOTS};
+use super::Geometry;
+
+/// Pages of small files that can be loaded before it looks like a walk through a tree.
+const QUIET_PAGES: usize = 64;
+/// Files with fewer pages are too many to track, and crowd a colour little.
+const MIN_TRACKED: usize = 4;
+/// The reread that proves a file hot. One can be chance.
+const HOT_REREAD: usize = 2;
+/// A hot file is looked at again this often, in case it was evicted and loaded anew.
+const RECHECK: usize = 256;
+
+#[derive(Default)]
+struct Record {
+    file: Racy,
+    last_read: Racy,
+    rereads: Racy,
+}
+
+/// Two guesses: one when a file is loaded, and a better one when it is read again.
+pub(super) struct Fit<S: Storage> {
+    geometry: Geometry,
+    /// The file that was last loaded on its own.
+    lone_file: Racy,
+    /// Pages of small files loaded since the last quiet tick, up to `QUIET_PAGES`.
+    loaded: Racy,
+    /// Whether any was loaded in this tick.
+    busy: Racy,
+    /// Pages of small files read: the clock by which reuse distance is measured.
+    clock: Racy,
+    records: S::Table<Record>,
+}
+
+impl<S: Storage> Fit<S> {
+    pub(super) fn new(geometry: Geometry) -> Option<Self> {
+        Some(Self {
+            geometry,
+            lone_file: Racy::default(),
+            loaded: Racy::default(),
+            busy: Racy::default(),
+            clock: Racy::default(),
+            records: S::table(SLOTS)?,
+        })
+    }
+
+    /// Notes that a page of a file is loaded. True if the file fits in the cache, and is not one
+    /// of a stream of such files.
+    pub(super) fn loads_alone(&self, file: usize, size: usize) -> bool {
+        if size > self.geometry.capacity() {
+            return false;
+        }
+        self.busy.keep(1);
+        let loaded = self.loaded.get();
+        if loaded < QUIET_PAGES {
+            if size > self.geometry.ways() {
+                self.lone_file.set(file);
+                self.loaded.set(QUIET_PAGES);
+            } else {
+                self.loaded.set(loaded + 1);
+            }
+        }
+        self.lone_file.get() == file
+    }
+
+    /// Notes a read from a file's start. True when it turns out to be reread so soon that it
+    /// would still be in the cache, had it not been confined.
+    pub(super) fn turns_hot(&self, file: usize, size: usize) -> bool {
+        let capacity = self.geometry.capacity();
+        let Some(record) = self.records.get(slot(file)) else {
+            return false;
+        };
+        if !(MIN_TRACKED..=capacity).contains(&size) {
+            return false;
+        }
+        let now = self.clock.get();
+        self.clock.set(now.wrapping_add(size));
+        let distance = now.wrapping_sub(record.last_read.get());
+        let rereads = match record.file.get() == file && distance <= capacity {
+            true => record.rereads.get().wrapping_add(1),
+            false => 0,
+        };
+        record.file.set(file);
+        record.last_read.set(now);
+        record.rereads.set(rereads);
+        rereads % RECHECK == HOT_REREAD
+    }
+
+    pub(super) fn tick(&self) {
+        if !self.busy.spend() {
+            self.loaded.set(0);
+        }
+    }
+}

@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! From a cache's geometry to its colours.
+
+/// The most colours that the kernel supports.
+pub const MAX_COLORS: usize = 1024;
+
+/// The last-level cache, as the processor describes it. All 0 if it does not.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cache {
+    /// 1 is nearest to the CPU.
+    pub level: usize,
+    /// Lines in a set.
+    pub ways: usize,
+    /// Number of sets.
+    pub sets: usize,
+    /// Bytes in a line.
+    pub line_size: usize,
+}
+
+impl Cache {
+    /// No processor is known to index one slice of a shared cache with more bytes than this.
+    const SLICE_WAY_BYTES: usize = 128 << 10;
+
+    fn way_bytes(&self) -> usize {
+        self.sets.saturating_mul(self.line_size)
+    }
+
+    /// The colours that the address bits above a page select, or `None` if there are none.
+    ///
+    /// Only a power of two of the sets can be chosen by address bits; a hash picks among the rest.
+    pub fn colors(&self, page_size: usize) -> Option<usize> {
+        let indexed = 1usize.checked_shl(self.way_bytes().trailing_zeros())?;
+        let colors = indexed.checked_div(page_size)?.min(MAX_COLORS);
+        (colors >= 2).then_some(colors)
+    }
+
+    /// Whether the cache is probably made of slices that a hash of the address selects.
+    pub fn looks_hashed(&self) -> bool {
+        let sliced = self.level >= 3 && self.way_bytes() > Self::SLICE_WAY_BYTES;
+        sliced || (self.sets != 0 && !self.sets.is_power_of_two())
+    }
+}
+
+/// The cache as the policy sees it.
+///
+/// # Invariants
+///
+/// `colors` is a power of two in `2..=MAX_COLORS`, and `ways` is in `1..=64`.
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    colors: usize,
+    ways: usize,
+}
+
+impl Geometry {
+    /// `None` unless `colors` is a power of two from 2 to [`MAX_COLORS`]. 0 `ways` is unknown.
+    pub fn new(colors: usize, ways: usize) -> Option<Self> {
+        let ways = if ways == 0 { 16 } else { ways.min(64) };
+        let valid = colors.is_power_of_two() && (2..=MAX_COLORS).contains(&colors);
+        valid.then_some(Self { colors, ways })
+    }
+
+    /// The number of colours.
+    pub fn colors(&self) -> usize {
+        self.colors
+    }
+
+    /// The pages of one colour that the cache holds.
+    pub fn ways(&self) -> usize {
+        self.ways
+    }
+
+    /// The pages that the cache holds.
+    pub fn capacity(&self) -> usize {
+        self.colors * self.ways
+    }
+
+    /// `number` modulo the number of colours.
+    pub fn color(&self, number: usize) -> usize {
+        number & (self.colors - 1)
+    }
+}

@@ -1,0 +1,341 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! SRM-buffer: file pages that are read together get the same cache colour.
+//!
+//! After Ding, Wang and Zhang, EuroSys 2011. A scan then passes through one small region of the
+//! last-level cache at a time, and other programs keep the rest. Everything that is not scanned
+//! takes colours in turn.
+//!
+//! [`Srm`] takes no lock: all CPUs call it at once, from inside the page allocator.
+
+mod fit;
+mod geometry;
+mod sequence;
+mod shared;
+mod supply;
+#[cfg(test)]
+mod tests;
+
+pub use geometry::{Cache, Geometry, MAX_COLORS};
+pub use shared::Storage;
+
+use fit::Fit;
+use sequence::Sequence;
+use shared::{slot, Racy, SLOTS};
+use supply::{Demand, Palette, Restock, Supply};
+
+/// How often [`Srm::tick`] expects to be called.
+pub const TICK_MS: u32 = 500;
+
+/// How many missing colours a page taken in turn skips before any page will do.
+const MAX_SKIP: usize = 4;
+/// Pages that a thread takes after a failed search for a colour before it searches again.
+const RESTOCK_PAUSE: usize = 16;
+
+/// The settings, which can change at any time.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// Pages after which a sequence changes colour: the paper's T<sub>l</sub>.
+    pub threshold: usize,
+    /// The most that a pool holds, in thousandths of its zone.
+    pub zone_permille: usize,
+    /// How much of the page cache, at its cold end, may be put in order of colour.
+    pub sort_percent: usize,
+    /// Pages migrated in a tick to free missing colours, in multiples of the cache's size.
+    pub exchange_caches: usize,
+    /// Whether file data that fits in the cache is spread over it.
+    pub spare_small: bool,
+}
+
+impl Tuning {
+    /// The settings that the module starts with.
+    pub const DEFAULT: Self = Self {
+        threshold: 256,
+        zone_permille: 28,
+        sort_percent: 25,
+        exchange_caches: 2,
+        spare_small: true,
+    };
+}
+
+/// A pool and its zone, in pages.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ZoneState {
+    /// The zone's size.
+    pub managed: usize,
+    /// Free and available to the pool.
+    pub spare: usize,
+    /// Free in blocks smaller than a huge page.
+    pub fragments: usize,
+    /// In the pool.
+    pub held: usize,
+    /// Unmapped page cache on the node.
+    pub cache: usize,
+    /// File refaults on the node so far.
+    pub refaults: usize,
+    /// Covered by the last sort.
+    pub sorted: usize,
+}
+
+/// Something to count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// A sequence took a new colour.
+    Run,
+    /// A page got its sequence's colour.
+    Confined,
+    /// A file page took the next colour in turn.
+    Spread,
+    /// Any other page did.
+    Rotated,
+    /// A page was left to the allocator.
+    Uncolored,
+}
+
+/// One zone's pool of free pages by colour, and the policy's surroundings.
+pub trait Host {
+    /// The present settings.
+    fn tuning(&self) -> Tuning;
+    /// Counts an event.
+    fn note(&self, event: Event);
+    /// The state of the pool and its zone.
+    fn state(&self) -> ZoneState;
+    /// The pages of a colour in the pool.
+    fn count(&self, color: usize) -> usize;
+    /// Moves up to `pages` free pages of a colour into the pool, and returns how many. It passes
+    /// `patience` useless blocks of each size, and breaks up `may_break` pages of huge ones.
+    fn gather(&self, color: usize, pages: usize, patience: usize, may_break: usize) -> usize;
+    /// Moves up to `pages` free pages of any colour into the pool, and returns how many. If
+    /// `local_only`, they are those that this CPU has just freed.
+    fn sweep(&self, pages: usize, local_only: bool) -> usize;
+    /// Frees up to `pages` of a colour from the pool, and returns how many.
+    fn trim(&self, color: usize, pages: usize) -> usize;
+    /// Has background reclaim free this many more pages, when it runs.
+    fn ask(&self, pages: usize);
+    /// Has this many of the coldest cached pages put in order of colour.
+    fn sort(&self, pages: usize);
+}
+
+/// A page of a file.
+#[derive(Clone, Copy, Debug)]
+pub struct FilePage {
+    /// Identifies the file.
+    pub file: usize,
+    /// The page's place in it.
+    pub index: usize,
+    /// The file's size in pages, before any write.
+    pub size: usize,
+}
+
+/// What a page is wanted for.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    /// Anonymous memory, or anything else that is not a file's.
+    Anon,
+    /// A read, readahead or a fault.
+    Read(FilePage),
+    /// A buffered write.
+    Write(FilePage),
+    /// File data that is known to be reused: code, or a file that [`Srm::reread`] named.
+    Reused,
+    /// A page that an exchange displaces.
+    Displaced,
+}
+
+/// One allocation.
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    /// What the page is for.
+    pub purpose: Purpose,
+    /// The number of the zone's pool.
+    pub pool: usize,
+    /// Identifies the allocating thread.
+    pub thread: usize,
+    /// Identifies its process.
+    pub process: usize,
+    /// Whether [`Choice::Exchange`] is possible.
+    pub may_exchange: bool,
+}
+
+/// The answer to a [`Request`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Choice {
+    /// Take a page of this colour from the pool.
+    Color(usize),
+    /// Free frames of a colour by migration, and ask again.
+    Exchange {
+        /// The missing colour.
+        color: usize,
+        /// How many frames.
+        pages: usize,
+    },
+    /// Take any page.
+    Any,
+}
+
+/// Where a thread is in its rounds of the colours.
+#[derive(Default)]
+#[repr(align(64))]
+struct Turn {
+    anon: Racy,
+    /// Apart from `anon`, or alternating faults and reads would each get half the colours.
+    file: Racy,
+    pause: Racy,
+}
+
+/// The policy.
+pub struct Srm<S: Storage> {
+    geometry: Geometry,
+    /// Ticks so far. It starts so that a slot that was never used is stale.
+    now: Racy,
+    sequences: S::Table<Sequence>,
+    turns: S::Table<Turn>,
+    leases: S::Table<Racy>,
+    palettes: S::Table<Palette>,
+    fit: Fit<S>,
+}
+
+impl<S: Storage> Srm<S> {
+    /// A policy for this many pools, or `None` if there is no memory for it.
+    pub fn new(geometry: Geometry, pools: usize) -> Option<Self> {
+        let now = Racy::default();
+        now.set(2);
+        Some(Self {
+            geometry,
+            now,
+            sequences: S::table(SLOTS)?,
+            turns: S::table(SLOTS)?,
+            leases: S::table(geometry.colors())?,
+            palettes: S::table(pools)?,
+            fit: Fit::new(geometry)?,
+        })
+    }
+
+    /// The cache that it colours.
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    /// Chooses the colour of one page, and sees to it that `host`'s pool has one.
+    #[inline]
+    pub fn place(&self, host: &impl Host, request: &Request) -> Choice {
+        let Some(palette) = self.palettes.get(request.pool) else {
+            return Choice::Any;
+        };
+        let supply = Supply {
+            host,
+            palette,
+            leases: &self.leases,
+            geometry: self.geometry,
+            now: self.now.get(),
+        };
+        let sequence = match request.purpose {
+            Purpose::Read(page) => self.sequence_of(&supply, request, page, false),
+            Purpose::Write(page) => self.sequence_of(&supply, request, page, true),
+            Purpose::Anon | Purpose::Reused => None,
+            Purpose::Displaced => return Choice::Color(palette.donor()),
+        };
+        let (choice, event) = match sequence {
+            Some((sequence, demand)) => {
+                let color = sequence.next_color(&supply, demand);
+                (color.map_or(Choice::Any, Choice::Color), Event::Confined)
+            }
+            None => self.in_turn(&supply, request),
+        };
+        match choice {
+            Choice::Color(_) => host.note(event),
+            Choice::Any => host.note(Event::Uncolored),
+            Choice::Exchange { .. } => {}
+        }
+        choice
+    }
+
+    /// The sequence that a file page belongs to, or `None` if it should not be confined.
+    #[inline]
+    fn sequence_of<H: Host>(
+        &self,
+        supply: &Supply<'_, H>,
+        request: &Request,
+        page: FilePage,
+        writes: bool,
+    ) -> Option<(&Sequence, Demand)> {
+        let tuning = supply.host.tuning();
+        if tuning.spare_small && !writes && self.fit.loads_alone(page.file, page.size) {
+            return None;
+        }
+
+        // The same-file heuristic for large files, and the same-application one for the rest.
+        let end = page.index.saturating_add(1);
+        let one_file = page.size.max(end) > tuning.threshold;
+        let key = request.process ^ if one_file { page.file } else { 0 };
+        let sequence = self.sequences.get(slot(key))?;
+        sequence.claim(key, supply.now);
+        if one_file && !sequence.is_scan(page.index, writes && end >= page.size) {
+            return None;
+        }
+
+        let pages = match one_file && !writes {
+            true => page.size.saturating_sub(page.index).max(1),
+            false => tuning.threshold,
+        };
+        let demand = Demand {
+            pages,
+            one_file,
+            writes,
+        };
+        Some((sequence, demand))
+    }
+
+    /// The next colour in the thread's round.
+    #[inline]
+    fn in_turn<H: Host>(&self, supply: &Supply<'_, H>, request: &Request) -> (Choice, Event) {
+        // Threads start at different colours, or small ones would all crowd into the first few.
+        let start = slot(request.thread);
+        let Some(turn) = self.turns.get(start) else {
+            return (Choice::Any, Event::Uncolored);
+        };
+        let (taken, event) = match request.purpose {
+            Purpose::Anon => (&turn.anon, Event::Rotated),
+            _ => (&turn.file, Event::Spread),
+        };
+        let position = taken.get();
+        let ahead = |skip| (self.geometry).color(position.wrapping_add(start + skip));
+
+        let color = ahead(0);
+        if supply.host.count(color) > 0 {
+            taken.set(position.wrapping_add(1));
+            return (Choice::Color(color), event);
+        }
+        if !turn.pause.spend() {
+            match supply.restock(color, request.may_exchange) {
+                Restock::Done => {}
+                Restock::Exchange(pages) => return (Choice::Exchange { color, pages }, event),
+                Restock::Failed => turn.pause.set(RESTOCK_PAUSE),
+            }
+        }
+        let skip = (0..=MAX_SKIP).find(|&skip| supply.host.count(ahead(skip)) > 0);
+        taken.set(position.wrapping_add(skip.unwrap_or(0) + 1));
+        let choice = skip.map_or(Choice::Any, |skip| Choice::Color(ahead(skip)));
+        (choice, event)
+    }
+
+    /// Notes a read from the start of a file of `size` pages. True if the file's pages should be
+    /// moved so that they take colours in turn.
+    pub fn reread(&self, file: usize, size: usize) -> bool {
+        self.fit.turns_hot(file, size)
+    }
+
+    /// Lets time pass, and empties the pools that have fallen idle. `pool` finds one by number.
+    pub fn tick<H: Host>(&self, pool: impl Fn(usize) -> Option<H>) {
+        self.now.set(self.now.get().saturating_add(1));
+        self.fit.tick();
+        for (id, palette) in self.palettes.iter().enumerate() {
+            if let Some(host) = palette.tick().then(|| pool(id)).flatten() {
+                host.ask(0);
+                for color in 0..self.geometry.colors() {
+                    host.trim(color, usize::MAX);
+                }
+            }
+        }
+    }
+}

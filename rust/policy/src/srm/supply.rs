@@ -1,0 +1,350 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping one zone's pool supplied with the colours that are wanted.
+//!
+//! While memory is plentiful, a colour is carved out of free blocks when it is needed, and the pool
+//! stays almost empty. Once it is full, the pool collects what reclaim frees, and a sequence takes
+//! the colour of which there is most.
+
+use super::shared::Racy;
+use super::{Geometry, Host, Tuning, ZoneState};
+
+/// Ticks for which a colour stays with a sequence that has stopped loading pages.
+const LEASE_TICKS: usize = 2;
+/// Ticks without a refill after which a pool is emptied.
+const IDLE_TICKS: usize = 2;
+/// The least that is worth carving for a sequence.
+const MIN_STEP: usize = 32;
+/// Refaults between two runs that show the page cache to be too small, and for how many runs.
+const MANY_REFAULTS: usize = 32;
+const WARY_RUNS: usize = 64;
+
+/// What a sequence is about to load.
+#[derive(Clone, Copy)]
+pub(super) struct Demand {
+    /// At most this many more pages.
+    pub(super) pages: usize,
+    /// Whether they belong to one large file.
+    pub(super) one_file: bool,
+    pub(super) writes: bool,
+}
+
+/// A colour, and the pages of it in the pool.
+#[derive(Clone, Copy)]
+pub(super) struct Stock {
+    pub(super) color: usize,
+    pub(super) pages: usize,
+}
+
+/// What came of a search for one missing colour.
+pub(super) enum Restock {
+    Done,
+    /// The kernel should free this many frames of it by migration.
+    Exchange(usize),
+    Failed,
+}
+
+/// The policy's memory of one zone.
+#[derive(Default)]
+#[repr(align(64))]
+pub(super) struct Palette {
+    /// The colour that was carved last. In rising order, each finds the pieces that the last left.
+    cursor: Racy,
+    /// The colour that takes in the pages that an exchange displaces.
+    donor: Racy,
+    /// Pages that exchanges have asked for in this tick.
+    exchanged: Racy,
+    /// Ticks until the pool counts as idle.
+    active: Racy,
+    /// The node's refaults when last seen, plus one; 0 if they have not been.
+    refaults: Racy,
+    /// Runs for which many refaults still count.
+    wary: Racy,
+    /// A moving average of the runs that reclaim has supplied.
+    mean_run: Racy,
+    /// Pages supplied since the last sort, plus one; 0 if there has been none.
+    since_sort: Racy,
+}
+
+impl Palette {
+    pub(super) fn donor(&self) -> usize {
+        self.donor.get()
+    }
+
+    /// Starts a new tick, and says whether the pool has just become idle.
+    pub(super) fn tick(&self) -> bool {
+        self.exchanged.keep(0);
+        let idle = self.active.spend() && self.active.get() == 0;
+        if idle {
+            self.refaults.set(0);
+            self.mean_run.set(0);
+            self.since_sort.set(0);
+        }
+        idle
+    }
+}
+
+/// One zone, for the length of one decision.
+pub(super) struct Supply<'a, H> {
+    pub(super) host: &'a H,
+    pub(super) palette: &'a Palette,
+    /// For each colour, the tick until which a sequence is using it.
+    pub(super) leases: &'a [Racy],
+    pub(super) geometry: Geometry,
+    pub(super) now: usize,
+}
+
+/// A zone's state, and what follows from it.
+struct Outlook {
+    zone: ZoneState,
+    tuning: Tuning,
+    /// The most that the pool may hold.
+    limit: usize,
+    /// A run of every colour.
+    cycle: usize,
+}
+
+impl Outlook {
+    fn plentiful(&self) -> bool {
+        self.zone.spare > self.limit
+    }
+
+    fn room(&self) -> usize {
+        self.limit.saturating_sub(self.zone.held)
+    }
+
+    /// What the pool can hold without taking memory that is in real use.
+    fn affordable(&self, pages: usize) -> usize {
+        match self.plentiful() {
+            true => pages,
+            false => pages.min(self.zone.cache / 8),
+        }
+    }
+
+    /// Free huge pages are broken up for one cycle of runs, and never more than half of them.
+    fn may_break(&self) -> usize {
+        let allowed = (self.cycle / 2).saturating_mul(3).max(2048);
+        (allowed.min(self.zone.spare / 2)).saturating_sub(self.zone.fragments)
+    }
+}
+
+impl<H: Host> Supply<'_, H> {
+    pub(super) fn lease(&self, color: usize) {
+        if let Some(lease) = self.leases.get(color) {
+            lease.set(self.now.saturating_add(LEASE_TICKS));
+        }
+    }
+
+    pub(super) fn release(&self, color: usize) {
+        if let Some(lease) = self.leases.get(color) {
+            lease.set(0);
+        }
+    }
+
+    fn is_leased(&self, color: usize) -> bool {
+        (self.leases.get(color)).is_some_and(|lease| lease.get() > self.now)
+    }
+
+    fn outlook(&self) -> Outlook {
+        self.palette.active.keep(IDLE_TICKS + 1);
+        let (zone, tuning) = (self.host.state(), self.host.tuning());
+        let cycle = self.geometry.colors().saturating_mul(tuning.threshold);
+        let share = zone.managed.saturating_mul(tuning.zone_permille) / 1000;
+        let limit = share.min(cycle.max(self.geometry.capacity()).max(1024));
+        Outlook {
+            zone,
+            tuning,
+            limit,
+            cycle,
+        }
+    }
+
+    /// Every colour, starting after the one that was carved last.
+    fn colors(&self) -> impl Iterator<Item = usize> {
+        let (geometry, cursor) = (self.geometry, self.palette.cursor.get());
+        (1..=geometry.colors()).map(move |step| geometry.color(cursor.wrapping_add(step)))
+    }
+
+    /// The first `eligible` colour with `enough` pages, or else the one with most, if any.
+    fn fullest(&self, enough: usize, eligible: impl Fn(usize) -> bool) -> Option<Stock> {
+        let mut best = Stock { color: 0, pages: 0 };
+        for color in self.colors() {
+            let pages = self.host.count(color);
+            if pages > best.pages && eligible(color) {
+                best = Stock { color, pages };
+                if pages >= enough {
+                    break;
+                }
+            }
+        }
+        (best.pages > 0).then_some(best)
+    }
+
+    /// Carves up to `pages` of a colour, making room if need be. Returns how many.
+    fn carve(&self, outlook: &Outlook, color: usize, pages: usize, patience: usize) -> usize {
+        let mut room = outlook.room();
+        if room < pages {
+            if let Some(surplus) = self.fullest(usize::MAX, |other| other != color) {
+                let trimmed = self.host.trim(surplus.color, pages.max(surplus.pages / 2));
+                let held = outlook.zone.held.saturating_sub(trimmed);
+                room = outlook.limit.saturating_sub(held);
+            }
+        }
+        (self.host).gather(color, pages.min(room), patience, outlook.may_break())
+    }
+
+    /// Carves a part of a run that leaves room for other sequences. True if it got most of that.
+    fn carve_run(&self, outlook: &Outlook, color: usize, pages: usize) -> bool {
+        let step = pages.min((outlook.room() / 4).max(MIN_STEP));
+        let missing = step.saturating_sub(self.host.count(color));
+        if missing > 0 {
+            // What other runs left behind lies in the way, about a run deep.
+            let patience = outlook.tuning.threshold.saturating_mul(2);
+            self.carve(outlook, color, missing, patience);
+        }
+        self.host.count(color) >= step.div_ceil(2).max(1)
+    }
+
+    /// Tries to get up to `pages` more of a run's colour, of which the pool has none.
+    #[cold]
+    pub(super) fn extend(&self, color: usize, pages: usize) -> bool {
+        let outlook = self.outlook();
+        if outlook.plentiful() {
+            self.carve_run(&outlook, color, pages);
+        }
+        self.host.count(color) > 0
+    }
+
+    /// Finds the colour for a new run: if possible, not `previous` and not another sequence's.
+    pub(super) fn begin(&self, demand: Demand, previous: Option<usize>) -> Option<Stock> {
+        let outlook = self.outlook();
+        let threshold = outlook.tuning.threshold;
+        let unused = |color| Some(color) != previous && !self.is_leased(color);
+
+        if outlook.plentiful() {
+            let leftover = self.fullest(threshold, unused);
+            if let Some(stock) = leftover.filter(|stock| stock.pages >= threshold / 2) {
+                return Some(stock);
+            }
+            let next = self.colors().find(|&color| unused(color));
+            if let Some(color) = next.or_else(|| self.colors().next()) {
+                self.palette.cursor.set(color);
+                if self.carve_run(&outlook, color, demand.pages.min(threshold)) {
+                    let pages = self.host.count(color);
+                    return Some(Stock { color, pages });
+                }
+            }
+        }
+
+        let streaming = self.is_streaming(&outlook, demand);
+        self.collect(&outlook, streaming);
+        let stock = self
+            .fullest(threshold, unused)
+            .or_else(|| self.fullest(threshold, |color| Some(color) != previous))
+            .or_else(|| self.fullest(threshold, |_| true));
+        if streaming && !outlook.plentiful() {
+            self.sort_if_mixed(&outlook, stock.map_or(0, |stock| stock.pages));
+        }
+        stock
+    }
+
+    /// Whether the data is a stream, whose hit ratio a slightly smaller page cache cannot change.
+    /// Small files that are written, or that come back after eviction, are a working set.
+    fn is_streaming(&self, outlook: &Outlook, demand: Demand) -> bool {
+        let palette = self.palette;
+        let (seen, now) = (palette.refaults.get(), outlook.zone.refaults);
+        palette.refaults.set(now.wrapping_add(1));
+        if seen != 0 && now.wrapping_sub(seen - 1) >= MANY_REFAULTS {
+            palette.wary.set(WARY_RUNS);
+        }
+        let wary = palette.wary.spend();
+        demand.one_file || !(demand.writes || wary)
+    }
+
+    /// Fills the pool with whatever is free, and asks kswapd for the rest.
+    fn collect(&self, outlook: &Outlook, streaming: bool) {
+        let target = outlook.affordable(match streaming || outlook.plentiful() {
+            true => outlook.limit,
+            false => outlook.limit / 6,
+        });
+        let mut missing = target.saturating_sub(self.host.state().held);
+        // A large pool fills over several runs, so that no allocation takes long.
+        for _ in 0..8 {
+            if missing == 0 {
+                break;
+            }
+            match self.host.sweep(missing, false) {
+                0 => break,
+                got => missing = missing.saturating_sub(got),
+            }
+        }
+        self.host.ask(missing);
+    }
+
+    /// Has the coldest pages grouped by colour, if reclaim supplies runs far shorter than it could.
+    fn sort_if_mixed(&self, outlook: &Outlook, run: usize) {
+        let (palette, colors) = (self.palette, self.geometry.colors());
+        let run = run.min(outlook.tuning.threshold);
+        let mean = (palette.mean_run.get().saturating_mul(3)).saturating_add(run) / 4;
+        palette.mean_run.set(mean);
+
+        let share = (outlook.zone.cache).saturating_mul(outlook.tuning.sort_percent) / 100;
+        let depth = share.min(outlook.cycle);
+        let since = palette.since_sort.get();
+        let used_up = since == 0 || since > outlook.zone.sorted.max(16 * colors);
+        if used_up && mean < depth / colors / 2 {
+            self.host.sort(depth);
+            palette.since_sort.set(1);
+        } else {
+            (palette.since_sort).set(since.saturating_add(run.max(MIN_STEP)));
+        }
+    }
+
+    /// Tries to get a colour that pages taken in turn need, and of which the pool has none.
+    #[cold]
+    pub(super) fn restock(&self, color: usize, may_exchange: bool) -> Restock {
+        let outlook = self.outlook();
+        let colors = self.geometry.colors();
+        let batch = (outlook.limit / (4 * colors)).clamp(2, 16);
+        let target = outlook.affordable(outlook.limit / 2);
+        // An exchange leaves the frames that it freed on this CPU's list.
+        match target.saturating_sub(outlook.zone.held) {
+            missing if missing >= batch => self.host.sweep(missing.min(2 * colors.max(64)), false),
+            _ => self.host.sweep(batch.min(outlook.room()), true),
+        };
+        if self.host.count(color) > 0 {
+            return Restock::Done;
+        }
+
+        let outlook = self.outlook();
+        if outlook.plentiful() && self.carve(&outlook, color, batch, 2 * batch) > 0 {
+            return Restock::Done;
+        }
+        match may_exchange && self.plan_exchange(&outlook, batch) {
+            true => Restock::Exchange(batch),
+            false => Restock::Failed,
+        }
+    }
+
+    /// Whether to pay for a colour by migration: only if the others come in runs, so that skipping
+    /// it would mean skipping most.
+    fn plan_exchange(&self, outlook: &Outlook, batch: usize) -> bool {
+        let budget = (self.geometry.capacity()).saturating_mul(outlook.tuning.exchange_caches);
+        let exchanged = self.palette.exchanged.get().saturating_add(batch);
+        if exchanged > budget || outlook.zone.cache < outlook.zone.managed / 8 {
+            return false;
+        }
+        let mean = outlook.zone.held / self.geometry.colors();
+        let Some(donor) = self.fullest(usize::MAX, |_| true) else {
+            return false;
+        };
+        if donor.pages < mean.saturating_mul(3).max(16) {
+            return false;
+        }
+        self.palette.exchanged.set(exchanged);
+        self.palette.donor.set(donor.color);
+        let target = outlook.affordable(outlook.limit / 2);
+        self.host.ask(target.saturating_sub(outlook.zone.held));
+        true
+    }
+}

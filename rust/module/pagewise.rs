@@ -12,6 +12,7 @@
 mod sys;
 #[macro_use]
 mod control;
+mod srm;
 
 // The host's tests and trace replay use parts that the module does not.
 #[allow(dead_code, unreachable_pub, unused_imports)]
@@ -36,6 +37,7 @@ struct Pagewise {
     _dulo: control::Control<dulo::Dulo>,
     _ncc: control::Control<ncc::Ncc>,
     _token: control::Control<token::Token>,
+    _srm: control::Control<srm::SrmBuffer>,
     _root: sys::sysfs::Dir,
 }
 
@@ -46,6 +48,7 @@ impl kernel::Module for Pagewise {
             _dulo: control::Control::new(&root)?,
             _ncc: control::Control::new(&root)?,
             _token: control::Control::new(&root)?,
+            _srm: control::Control::new(&root)?,
             _root: root,
         })
     }

@@ -10,6 +10,7 @@ pub(crate) mod lock;
 pub(crate) mod ncc;
 pub(crate) mod node;
 pub(crate) mod reclaim;
+pub(crate) mod srm;
 pub(crate) mod sysfs;
 pub(crate) mod ticker;
 pub(crate) mod token;

@@ -13,3 +13,4 @@
 pub mod dulo;
 pub mod ncc;
 pub mod token;
+pub mod srm;

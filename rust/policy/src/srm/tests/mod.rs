@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0
+
+mod machine;
+
+use super::*;
+use machine::{page, Machine, MANAGED};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+fn runs(colors: &[Option<usize>]) -> Vec<usize> {
+    colors.chunk_by(|a, b| a == b).map(<[_]>::len).collect()
+}
+
+fn mean_run(colors: &[Option<usize>]) -> usize {
+    assert!(colors.iter().all(Option::is_some));
+    colors.len() / runs(colors).len()
+}
+
+/// The most pages that have one colour.
+fn crowding(colors: &[Option<usize>]) -> usize {
+    let mut colors = colors.to_vec();
+    colors.sort_unstable();
+    runs(&colors).into_iter().max().unwrap()
+}
+
+fn cache(level: usize, sets: usize) -> Cache {
+    Cache {
+        level,
+        ways: 16,
+        sets,
+        line_size: 64,
+    }
+}
+
+#[test]
+fn colors_follow_the_geometry() {
+    let describe = |cache: Cache| (cache.colors(4096), cache.looks_hashed());
+    assert_eq!(describe(cache(2, 4096)), (Some(64), false));
+    assert_eq!(describe(cache(3, 16384)), (Some(256), true));
+    assert_eq!(describe(cache(3, 28 * 2048)), (Some(128), true));
+    assert_eq!(describe(cache(3, 1 << 20)), (Some(MAX_COLORS), true));
+    assert_eq!(describe(cache(1, 64)), (None, false));
+    assert_eq!(describe(Cache::default()), (None, false));
+    for colors in [0, 1, 48, 2 * MAX_COLORS] {
+        assert!(Geometry::new(colors, 16).is_none());
+    }
+    assert_eq!(Geometry::new(64, 0).unwrap().capacity(), 1024);
+}
+
+#[test]
+fn a_large_file_changes_color_at_the_threshold() {
+    for threshold in [16, 100, 256, 512] {
+        let machine = Machine::new(64);
+        machine.tune(|tuning| tuning.threshold = threshold);
+        let colors = machine.scan(1, 1, 80 * threshold);
+        assert_eq!(runs(&colors), [threshold; 80]);
+    }
+}
+
+#[test]
+fn small_files_of_one_process_form_one_sequence() {
+    let machine = Machine::new(64);
+    let colors: Vec<_> = (0..128).flat_map(|file| machine.scan(1, file, 8)).collect();
+    assert_eq!(runs(&colors), [256; 4]);
+}
+
+#[test]
+fn a_growing_file_is_confined_from_its_first_page() {
+    assert_eq!(runs(&Machine::new(64).write(1, 1, 2048)), [256; 8]);
+}
+
+#[test]
+fn concurrent_sequences_take_different_colors() {
+    for machine in [Machine::new(64), Machine::full(64, 256)] {
+        for index in 0..4096 {
+            let read = |reader| machine.read(reader, page(reader, index, 4096));
+            let colors: Vec<_> = (1..=4).map(read).collect();
+            assert_eq!(crowding(&colors), 1, "at page {index}");
+        }
+    }
+}
+
+#[test]
+fn anonymous_pages_take_colors_in_turn() {
+    let machine = Machine::new(64);
+    machine.scan(1, 1, 1100);
+    let fault = |_| machine.allocate(1, Purpose::Anon).unwrap();
+    let colors: Vec<_> = (0..5000).map(fault).collect();
+    assert!(colors.windows(2).all(|pair| pair[1] == (pair[0] + 1) % 64));
+}
+
+#[test]
+fn anonymous_pages_stay_even_when_reclaim_frees_runs() {
+    for colors in [64, 256] {
+        let array = |machine: &Machine| {
+            machine.scan(1, 1, 8192);
+            let fault = |_| machine.allocate(2, Purpose::Anon);
+            crowding(&(0..12 * colors).map(fault).collect::<Vec<_>>())
+        };
+        let machine = Machine::full(colors, 256);
+        assert!(array(&machine) <= 16);
+        assert!(machine.exchanged.get() <= 2 * 16 * colors);
+
+        let machine = Machine::full(colors, 256);
+        machine.tune(|tuning| tuning.exchange_caches = 0);
+        assert!(array(&machine) > 16);
+        assert_eq!(machine.exchanged.get(), 0);
+    }
+}
+
+#[test]
+fn random_reads_are_spread() {
+    let machine = Machine::new(64);
+    let read = |i: usize| machine.read(1, page(1, i * 7919 % 65536, 65536));
+    assert_eq!(crowding(&(1..=640).map(read).collect::<Vec<_>>()), 10);
+}
+
+#[test]
+fn a_scan_from_the_middle_is_noticed() {
+    let machine = Machine::new(64);
+    let read = |index| machine.read(1, page(1, index, 65536));
+    let colors: Vec<_> = (5000..5576).map(read).collect();
+    assert_eq!(runs(&colors[64..]), [256; 2]);
+}
+
+#[test]
+fn a_file_that_fits_is_spread_unless_it_is_one_of_many() {
+    let machine = Machine::new(64);
+    assert_eq!(crowding(&machine.scan(1, 1, 896)), 14);
+    machine.tick();
+    assert_eq!(mean_run(&machine.scan(2, 2, 768)), 256);
+    machine.tick();
+    machine.tick();
+    assert_eq!(crowding(&machine.scan(3, 3, 896)), 14);
+}
+
+#[test]
+fn only_files_reread_within_the_cache_are_respread() {
+    let round = |srm: &Srm<_>, files: usize, size: usize| {
+        let reread = |&file: &usize| srm.reread(page(file, 0, 0).file, size);
+        (0..files).filter(reread).count()
+    };
+    for (files, size, hot) in [(1, 870, 1), (10, 100, 10), (11, 100, 0), (1, 1025, 0)] {
+        let srm = Machine::new(64).srm;
+        let rounds: Vec<_> = (0..5).map(|_| round(&srm, files, size)).collect();
+        assert_eq!(rounds, [0, 0, hot, 0, 0]);
+    }
+}
+
+#[test]
+fn runs_from_reclaim_are_kept_and_mixed_colors_are_sorted() {
+    let machine = Machine::full(64, 256);
+    assert!(mean_run(&machine.scan(1, 1, 40_000)) >= 200);
+    assert_eq!(machine.zone.sorts.get(), 1);
+
+    let machine = Machine::full(64, 1);
+    assert!(mean_run(&machine.scan(1, 1, 40_000)) >= 90);
+    assert!(machine.zone.sorts.get() > 1);
+
+    let machine = Machine::full(64, 1);
+    machine.tune(|tuning| tuning.sort_percent = 0);
+    machine.scan(1, 1, 4000);
+    assert_eq!(machine.zone.sorts.get(), 0);
+}
+
+#[test]
+fn a_working_set_of_small_files_keeps_its_memory() {
+    let machine = Machine::full(64, 256);
+    for file in 0..200 {
+        machine.write(1, file, 64);
+        machine.zone.refaults.set(machine.zone.refaults.get() + 64);
+        machine.scan(1, 1000 + file, 64);
+        assert!(file < 100 || machine.zone.held() <= MANAGED / 200);
+    }
+}
+
+#[test]
+fn an_idle_pool_is_emptied() {
+    let machine = Machine::full(64, 1);
+    machine.scan(1, 1, 2000);
+    machine.tick();
+    machine.tick();
+    assert!(machine.zone.held() > 0);
+    machine.tick();
+    assert_eq!(machine.zone.held(), 0);
+}
+
+fn number() -> impl Strategy<Value = usize> {
+    prop_oneof![4 => 0..3000usize, 1 => any::<usize>(), 1 => Just(usize::MAX)]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 48,
+        rng_seed: RngSeed::Fixed(7),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    /// `Machine::allocate` checks that each choice is in range and in stock.
+    #[test]
+    fn any_load_stays_within_the_limit(
+        shift in 1..=10u32,
+        supply in prop::sample::select(vec![0, 1, 40]),
+        threshold in 16..=4096usize,
+        zone_permille in 1..=100usize,
+        bursts in prop::collection::vec((0..6, 0..5usize, number(), number(), 1..300usize), 1..30),
+    ) {
+        let machine = Machine::full(1 << shift, supply);
+        machine.tune(|tuning| *tuning = Tuning { threshold, zone_permille, ..*tuning });
+        for (kind, who, first, size, count) in bursts {
+            for index in (0..count).map(|offset| first.saturating_add(offset)) {
+                let page = page(size % 7, index, size);
+                match kind {
+                    0 | 1 => machine.read(who, page),
+                    2 => machine.allocate(who, Purpose::Write(page)),
+                    3 => machine.allocate(who, Purpose::Anon),
+                    _ => machine.allocate(who, Purpose::Reused),
+                };
+            }
+            prop_assert!(machine.zone.held() <= MANAGED * zone_permille / 1000);
+            machine.srm.reread(first, size);
+            if kind == 5 {
+                machine.tick();
+            }
+        }
+    }
+
+    #[test]
+    fn a_scan_with_memory_to_spare_gets_whole_runs(
+        shift in 2..=8u32,
+        threshold in 16..=512usize,
+        extra in 0..2000usize,
+    ) {
+        let machine = Machine::new(1 << shift);
+        machine.tune(|tuning| tuning.threshold = threshold);
+        let runs = runs(&machine.scan(1, 1, (16 << shift) + threshold + extra));
+        prop_assert!(runs[..runs.len() - 1].iter().all(|&run| run == threshold));
+    }
+
+    #[test]
+    fn any_geometry_gives_valid_colors(level in 0..5usize, sets in number(), line_size in number()) {
+        let cache = Cache { level, ways: 8, sets, line_size };
+        cache.looks_hashed();
+        prop_assert!(cache.colors(4096).is_none_or(|colors| Geometry::new(colors, 8).is_some()));
+    }
+}

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Guest tests of `srm`. They judge by the frame numbers that the kernel reports.
+
+mod fixture;
+mod full;
+mod placement;
+mod pool;
+
+fn main() -> std::process::ExitCode {
+    pagewise_kit::run(&[
+        ("geometry/detected-and-writable", placement::colors_file),
+        ("files/not-confined-when-off", placement::off),
+        ("files/reads", placement::reads),
+        ("files/writes", placement::writes),
+        ("files/faults", placement::faults),
+        ("files/small-files-of-a-process", placement::small_files),
+        ("files/fitting-file-is-spread", placement::fitting_file),
+        ("files/reread-file-is-respread", placement::reread_file),
+        ("sequences/threshold", placement::threshold),
+        ("sequences/256-colors", placement::many_colors),
+        ("sequences/concurrent", placement::concurrent),
+        ("sequences/random-reads", placement::random_reads),
+        ("sequences/anonymous-in-turn", placement::anonymous),
+        ("xfs/large-folios", placement::large_folios),
+        ("pool/counts-as-available", pool::counts_as_available),
+        ("pool/empties-when-idle", pool::empties_when_idle),
+        ("pool/drains-for-compaction", pool::drains_for_compaction),
+        ("pool/mempolicy", pool::follows_mempolicy),
+        ("pool/cpuset", pool::follows_cpuset),
+        ("pool/cgroup-limit", pool::under_cgroup_limit),
+        ("pool/huge-pages", pool::huge_pages),
+        ("pool/hot-unplug", pool::hot_unplug),
+        ("pool/switching-under-load", pool::switching_under_load),
+        ("full/off-classic", full::filled_while_off_classic),
+        ("full/off-mglru", full::filled_while_off_mglru),
+        ("full/on", full::filled_while_on),
+        ("full/pressure", full::pressure),
+    ])
+}

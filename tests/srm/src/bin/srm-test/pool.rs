@@ -1,0 +1,204 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The pools as citizens of the memory manager. For a guest of two nodes with a movable zone.
+
+use crate::fixture::{ensure_confined, Srm, TestFile, COLORS};
+use anyhow::{bail, ensure, Result};
+use pagewise_kit::{self as kit, Cgroup};
+use srm_tests::{scan, Frames, Mapping, MIB, PAGE};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{fs, path::PathBuf, thread};
+
+const MEMORY: &str = "/sys/devices/system/memory";
+
+/// Leaves most of a run in the pool. It stays there for a second at least.
+fn stock(srm: &Srm) -> Result<(TestFile, u64)> {
+    let file = TestFile::sparse(64 * MIB)?;
+    std::io::Read::read_exact(&mut fs::File::open(&*file)?, &mut [0; PAGE])?;
+    Ok((file, srm.stat("held")?))
+}
+
+/// Retries a check that a pool falling idle on a slow machine can spoil.
+fn with_stock(check: impl Fn(&Srm) -> Result<bool>) -> Result<()> {
+    for _ in 0..5 {
+        let srm = Srm::on()?;
+        let (_file, held) = stock(&srm)?;
+        if held >= 128 && check(&srm)? {
+            return Ok(());
+        }
+    }
+    bail!("not in any of five tries")
+}
+
+pub fn counts_as_available() -> Result<()> {
+    let counted = || {
+        kit::write("/proc/sys/vm/stat_refresh", 1)?;
+        kit::vmstat("nr_kernel_misc_reclaimable")
+    };
+    let before = counted()?;
+    with_stock(|_| Ok(counted()? >= before + 128))?;
+    ensure!(counted()? == before, "pages are still counted when off");
+    Ok(())
+}
+
+pub fn empties_when_idle() -> Result<()> {
+    with_stock(|srm| {
+        kit::wait_until("an empty pool", 60, || Ok(srm.stat("held")? == 0))?;
+        Ok(true)
+    })
+}
+
+pub fn drains_for_compaction() -> Result<()> {
+    let compact = || kit::write("/proc/sys/vm/compact_memory", 1);
+    with_stock(|srm| Ok(srm.counts("drained", compact)? >= 128))
+}
+
+/// The memory blocks of a node.
+fn blocks(node: usize) -> Result<Vec<usize>> {
+    let entries = fs::read_dir(format!("/sys/devices/system/node/node{node}"))?;
+    let names = entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let numbers = names.filter_map(|name| name.strip_prefix("memory")?.parse().ok());
+    Ok(numbers.collect())
+}
+
+fn block_pages() -> Result<usize> {
+    let bytes = kit::read(format!("{MEMORY}/block_size_bytes"))?;
+    Ok(usize::from_str_radix(&bytes, 16)? / PAGE)
+}
+
+fn ensure_confined_to_node(node: usize) -> Result<()> {
+    let file = TestFile::sparse(6 * MIB)?;
+    scan(&file)?;
+    let mut frames = Frames::of(&file)?;
+    ensure_confined(&frames, COLORS, 32)?;
+    let anonymous = Mapping::anonymous(MIB, libc::MADV_NOHUGEPAGE)?;
+    frames.0.extend(anonymous.frames()?.0);
+    let (blocks, block_pages) = (blocks(node)?, block_pages()?);
+    let elsewhere = |frame: &&usize| !blocks.contains(&(*frame / block_pages));
+    let strays = frames.0.iter().filter(elsewhere).count();
+    ensure!(strays == 0, "{strays} pages are not on node {node}");
+    Ok(())
+}
+
+fn set_mempolicy(mode: i32, nodes: u64) -> Result<()> {
+    // SAFETY: The call reads one word of node mask.
+    let status = unsafe { libc::syscall(libc::SYS_set_mempolicy, mode, &nodes, 64) };
+    ensure!(status == 0, "{}", std::io::Error::last_os_error());
+    Ok(())
+}
+
+pub fn follows_mempolicy() -> Result<()> {
+    let _srm = Srm::on()?;
+    let result = (0..2).try_for_each(|node| {
+        set_mempolicy(libc::MPOL_BIND, 1 << node)?;
+        ensure_confined_to_node(node)
+    });
+    set_mempolicy(libc::MPOL_DEFAULT, 0)?;
+    result
+}
+
+pub fn follows_cpuset() -> Result<()> {
+    let _srm = Srm::on()?;
+    (0..2).try_for_each(|node| {
+        let group = Cgroup::new("srm-cpuset")?;
+        group.set("cpuset.mems", node)?;
+        group.enter()?;
+        ensure_confined_to_node(node)
+    })
+}
+
+pub fn under_cgroup_limit() -> Result<()> {
+    let group = Cgroup::new("srm-limit")?;
+    group.set("memory.max", 16 << 20)?;
+    let (filler, file) = (TestFile::sparse(24 * MIB)?, TestFile::sparse(6 * MIB)?);
+    let _srm = Srm::on()?;
+    group.enter()?;
+    scan(&filler)?;
+    scan(&file)?;
+    ensure_confined(&Frames::of(&file)?, COLORS, 32)?;
+    let charged = group.stat("memory.stat", "file")?;
+    ensure!((6 << 20..=16 << 20).contains(&charged), "charged {charged}");
+    ensure!(group.stat("memory.events", "max")? > 0, "limit not reached");
+    ensure!(group.stat("memory.events", "oom")? == 0, "out of memory");
+    Ok(())
+}
+
+/// Runs `work` while another thread keeps loading, faulting and freeing coloured pages.
+fn under_load(node: usize, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let load = scope.spawn(|| -> Result<()> {
+            set_mempolicy(libc::MPOL_PREFERRED, 1 << node)?;
+            let file = TestFile::written(MIB + 16)?;
+            while !done.load(Relaxed) {
+                file.evict()?;
+                (0..3).try_for_each(|_| file.verify())?;
+                Mapping::anonymous(MIB, libc::MADV_NOHUGEPAGE)?;
+            }
+            Ok(())
+        });
+        let result = work();
+        done.store(true, Relaxed);
+        result.and(load.join().expect("the load does not panic"))
+    })
+}
+
+pub fn hot_unplug() -> Result<()> {
+    let block = |number| PathBuf::from(format!("{MEMORY}/memory{number}"));
+    let movable =
+        |path: &PathBuf| kit::read(path.join("valid_zones")).is_ok_and(|z| z == "Movable");
+    let Some(block) = blocks(1)?.into_iter().map(block).find(movable) else {
+        bail!("node 1 has no movable block");
+    };
+    let state = block.join("state");
+    let srm = Srm::on()?;
+    set_mempolicy(libc::MPOL_PREFERRED, 2)?;
+    let file = TestFile::written(2 * MIB);
+    set_mempolicy(libc::MPOL_DEFAULT, 0)?;
+    under_load(1, || {
+        kit::wait_until("a stocked pool", 60, || Ok(srm.stat("held")? > 0))?;
+        kit::write(&state, "offline")?;
+        kit::write(&state, "online_movable")
+    })?;
+    file?.verify()
+}
+
+pub fn switching_under_load() -> Result<()> {
+    let srm = Srm::on()?;
+    under_load(0, || {
+        for round in 0..6 {
+            srm.set("threshold", 16 << round)?;
+            let before = srm.stat("rotated")?;
+            kit::wait_until("colouring", 60, || Ok(srm.stat("rotated")? > before))?;
+            srm.disable()?;
+            srm.set("colors", [2, 1024, 64][round % 3])?;
+            srm.enable()?;
+        }
+        kit::unload_module()?;
+        kit::load_module()
+    })?;
+    kit::write("/proc/sys/vm/stat_refresh", 1)?;
+    let left = kit::vmstat("nr_kernel_misc_reclaimable")?;
+    ensure!(left == 0, "{left} pages are still counted");
+    Ok(())
+}
+
+pub fn huge_pages() -> Result<()> {
+    const POOL: &str = "/proc/sys/vm/nr_hugepages";
+    let obtainable = || -> Result<usize> {
+        let file = TestFile::sparse(12 * MIB)?;
+        scan(&file)?;
+        kit::write(POOL, 100)?;
+        let got = kit::read(POOL)?.parse()?;
+        kit::write(POOL, 0)?;
+        Ok(got)
+    };
+    let stock = obtainable()?;
+    let _srm = Srm::with(&[("colors", 128)])?;
+    let colored = obtainable()?;
+    ensure!(
+        colored + 2 >= stock,
+        "{colored} huge pages; {stock} when off"
+    );
+    Ok(())
+}

@@ -73,7 +73,12 @@ impl Geometry {
 
     /// The pages that the cache holds.
     pub fn capacity(&self) -> usize {
-        self.colors * self.ways
+        self.colors.saturating_mul(self.ways)
+    }
+
+    /// Each colour's share of some pages.
+    pub fn per_color(&self, pages: usize) -> usize {
+        pages.checked_div(self.colors).unwrap_or(0)
     }
 
     /// `number` modulo the number of colours.

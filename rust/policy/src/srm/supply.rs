@@ -283,7 +283,7 @@ impl<H: Host> Supply<'_, H> {
 
     /// Has the coldest pages grouped by colour, if reclaim supplies runs far shorter than it could.
     fn sort_if_mixed(&self, outlook: &Outlook, run: usize) {
-        let (palette, colors) = (self.palette, self.geometry.colors());
+        let (palette, geometry) = (self.palette, self.geometry);
         let run = run.min(outlook.tuning.threshold);
         let mean = (palette.mean_run.get().saturating_mul(3)).saturating_add(run) / 4;
         palette.mean_run.set(mean);
@@ -291,8 +291,8 @@ impl<H: Host> Supply<'_, H> {
         let share = (outlook.zone.cache).saturating_mul(outlook.tuning.sort_percent) / 100;
         let depth = share.min(outlook.cycle);
         let since = palette.since_sort.get();
-        let used_up = since == 0 || since > outlook.zone.sorted.max(16 * colors);
-        if used_up && mean < depth / colors / 2 {
+        let used_up = since == 0 || since > outlook.zone.sorted.max(geometry.capacity());
+        if used_up && mean < geometry.per_color(depth) / 2 {
             self.host.sort(depth);
             palette.since_sort.set(1);
         } else {
@@ -304,12 +304,12 @@ impl<H: Host> Supply<'_, H> {
     #[cold]
     pub(super) fn restock(&self, color: usize, may_exchange: bool) -> Restock {
         let outlook = self.outlook();
-        let colors = self.geometry.colors();
-        let batch = (outlook.limit / (4 * colors)).clamp(2, 16);
+        let rounds = self.geometry.colors().max(64).saturating_mul(2);
+        let batch = self.geometry.per_color(outlook.limit / 4).clamp(2, 16);
         let target = outlook.affordable(outlook.limit / 2);
         // An exchange leaves the frames that it freed on this CPU's list.
         match target.saturating_sub(outlook.zone.held) {
-            missing if missing >= batch => self.host.sweep(missing.min(2 * colors.max(64)), false),
+            missing if missing >= batch => self.host.sweep(missing.min(rounds), false),
             _ => self.host.sweep(batch.min(outlook.room()), true),
         };
         if self.host.count(color) > 0 {
@@ -334,7 +334,7 @@ impl<H: Host> Supply<'_, H> {
         if exchanged > budget || outlook.zone.cache < outlook.zone.managed / 8 {
             return false;
         }
-        let mean = outlook.zone.held / self.geometry.colors();
+        let mean = self.geometry.per_color(outlook.zone.held);
         let Some(donor) = self.fullest(usize::MAX, |_| true) else {
             return false;
         };

@@ -101,7 +101,7 @@ fn sparse(bytes: usize, random: &mut Rng) -> impl FnMut() {
     let rows = bytes / (12 * PER_ROW + 16);
     let values = numbers(rows * PER_ROW, random);
     // A row's entries lie evenly between the first column and the diagonal.
-    let column = |entry| (entry % PER_ROW * (entry / PER_ROW / PER_ROW).max(1)) as u32;
+    let column = |entry: usize| (entry % PER_ROW * (entry / PER_ROW / PER_ROW).max(1)) as u32;
     let columns: Vec<u32> = (0..rows * PER_ROW).map(column).collect();
     let (x, mut y) = (numbers(rows, random), numbers(rows, random));
     move || {

@@ -41,7 +41,7 @@ fn plot_colors(file: PathBuf, line: &str) -> Result<()> {
     // A stride that shares no factor with the colours, or a rising line would look flat.
     for (index, color) in frames.colors(colors).iter().enumerate().step_by(13) {
         let offset = index as f64 / MIB as f64;
-        println!("@dots color_by_mib {line} {offset:.3} {color}");
+        println!("@dots color/MiB {line} {offset:.3} {color}");
     }
     let runs = frames.runs(colors).len();
     println!("@metric mean_run {}", frames.0.len() as f64 / runs as f64);

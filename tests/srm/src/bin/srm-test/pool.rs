@@ -147,7 +147,8 @@ pub fn hot_unplug() -> Result<()> {
     let block = |number| PathBuf::from(format!("{MEMORY}/memory{number}"));
     let movable =
         |path: &PathBuf| kit::read(path.join("valid_zones")).is_ok_and(|z| z == "Movable");
-    let Some(block) = blocks(1)?.into_iter().map(block).find(movable) else {
+    // The last block has holes, which rule out offlining it.
+    let Some(block) = blocks(1)?.into_iter().map(block).filter(movable).min() else {
         bail!("node 1 has no movable block");
     };
     let state = block.join("state");

@@ -171,6 +171,7 @@ impl<T: Colorer> Registration<T> {
                 hooks::PAGEWISE_SRM_WRITE => Purpose::Write(page),
                 hooks::PAGEWISE_SRM_CODE | hooks::PAGEWISE_SRM_SPREAD => Purpose::Reused,
                 hooks::PAGEWISE_SRM_DONOR => Purpose::Displaced,
+                hooks::PAGEWISE_SRM_REPLICA => Purpose::Replica { frame: raw.index },
                 _ => Purpose::Anon,
             },
             pool: raw.pool_id as usize,

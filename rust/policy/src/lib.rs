@@ -12,5 +12,5 @@
 
 pub mod dulo;
 pub mod ncc;
-pub mod token;
 pub mod srm;
+pub mod token;

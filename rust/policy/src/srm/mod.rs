@@ -22,7 +22,7 @@ pub use shared::Storage;
 use fit::Fit;
 use sequence::Sequence;
 use shared::{slot, Racy, SLOTS};
-use supply::{Demand, Palette, Restock, Supply};
+use supply::{Demand, Kind, Palette, Restock, Supply};
 
 /// How often [`Srm::tick`] expects to be called.
 pub const TICK_MS: u32 = 500;
@@ -67,7 +67,7 @@ pub struct ZoneState {
     pub spare: usize,
     /// Free in blocks smaller than a huge page.
     pub fragments: usize,
-    /// In the pool.
+    /// In the zone's pools together.
     pub held: usize,
     /// Unmapped page cache on the node.
     pub cache: usize,
@@ -140,6 +140,11 @@ pub enum Purpose {
     Reused,
     /// A page that an exchange displaces.
     Displaced,
+    /// A copy of a file page on another node.
+    Replica {
+        /// The original's frame number.
+        frame: usize,
+    },
 }
 
 /// One allocation.
@@ -233,6 +238,10 @@ impl<S: Storage> Srm<S> {
             Purpose::Read(page) => self.sequence_of(&supply, request, page, false),
             Purpose::Write(page) => self.sequence_of(&supply, request, page, true),
             Purpose::Anon | Purpose::Reused => None,
+            Purpose::Replica { frame } => match self.sequence_of_replica(&supply, request, frame) {
+                None => return Choice::Any,
+                sequence => sequence,
+            },
             Purpose::Displaced => return Choice::Color(palette.donor()),
         };
         let (choice, event) = match sequence {
@@ -278,12 +287,30 @@ impl<S: Storage> Srm<S> {
             true => page.size.saturating_sub(page.index).max(1),
             false => tuning.threshold,
         };
-        let demand = Demand {
-            pages,
-            one_file,
-            writes,
+        let kind = match (one_file, writes) {
+            (true, _) => Kind::LargeFile,
+            (false, false) => Kind::SmallReads,
+            (false, true) => Kind::SmallWrites,
         };
-        Some((sequence, demand))
+        Some((sequence, Demand { pages, kind }))
+    }
+
+    /// Replicas are confined if their originals are.
+    fn sequence_of_replica<H: Host>(
+        &self,
+        supply: &Supply<'_, H>,
+        request: &Request,
+        frame: usize,
+    ) -> Option<(&Sequence, Demand)> {
+        let key = !request.thread;
+        let sequence = self.sequences.get(slot(key))?;
+        sequence.claim(key, supply.now);
+        let demand = Demand {
+            pages: supply.host.tuning().threshold,
+            kind: Kind::Replicas,
+        };
+        let in_run = sequence.copies_run(self.geometry.color(frame));
+        in_run.then_some((sequence, demand))
     }
 
     /// The next colour in the thread's round.

@@ -3,7 +3,7 @@
 //! Sequences: pages that are likely to be read together, and so share a colour.
 
 use super::shared::Racy;
-use super::supply::{Demand, Supply};
+use super::supply::{Demand, Kind, Supply};
 use super::{Event, Host};
 
 /// A forward jump of up to this many pages passes over cached ones; it is not a seek.
@@ -62,6 +62,16 @@ impl Sequence {
         score >= SEQUENTIAL
     }
 
+    /// Notes that a page of `color` is copied, and says whether such pages have come in a run.
+    pub(super) fn copies_run(&self, color: usize) -> bool {
+        let continues = self.next_index.get() == color;
+        self.next_index.set(color);
+        // The first page of a run follows one that continued the last.
+        let continued = self.score.get() != 0;
+        self.score.set(continues.into());
+        continues || continued
+    }
+
     /// The colour of the sequence's next page, or `None` if no colour is to be had.
     #[inline]
     pub(super) fn next_color<H: Host>(
@@ -72,7 +82,7 @@ impl Sequence {
         let color = self.color.get().checked_sub(1);
         let left = self.left.get();
         if let Some(color) = color.filter(|_| left > 0) {
-            if supply.host.count(color) > 0 || supply.extend(color, left.min(demand.pages)) {
+            if supply.host.count(color) > 0 || supply.extend(color, demand, left) {
                 self.left.set(left - 1);
                 if self.tick.get() != supply.now {
                     self.tick.set(supply.now);
@@ -97,7 +107,7 @@ impl Sequence {
         match previous {
             Some(color) => supply.release(color),
             // Most processes read a few small files and exit.
-            None if !demand.one_file => demand.pages = demand.pages.min(REST),
+            None if demand.kind != Kind::LargeFile => demand.pages = demand.pages.min(REST),
             None => {}
         }
         self.left.set(0);

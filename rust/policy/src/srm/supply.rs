@@ -24,9 +24,16 @@ const WARY_RUNS: usize = 64;
 pub(super) struct Demand {
     /// At most this many more pages.
     pub(super) pages: usize,
-    /// Whether they belong to one large file.
-    pub(super) one_file: bool,
-    pub(super) writes: bool,
+    pub(super) kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    LargeFile,
+    SmallReads,
+    SmallWrites,
+    /// These use only memory that is lying free, and are never carved.
+    Replicas,
 }
 
 /// A colour, and the pages of it in the pool.
@@ -205,12 +212,12 @@ impl<H: Host> Supply<'_, H> {
         self.host.count(color) >= step.div_ceil(2).max(1)
     }
 
-    /// Tries to get up to `pages` more of a run's colour, of which the pool has none.
+    /// Tries to get more of a colour, of which the pool has none, for the `left` pages of a run.
     #[cold]
-    pub(super) fn extend(&self, color: usize, pages: usize) -> bool {
+    pub(super) fn extend(&self, color: usize, demand: Demand, left: usize) -> bool {
         let outlook = self.outlook();
-        if outlook.plentiful() {
-            self.carve_run(&outlook, color, pages);
+        if outlook.plentiful() && demand.kind != Kind::Replicas {
+            self.carve_run(&outlook, color, left.min(demand.pages));
         }
         self.host.count(color) > 0
     }
@@ -221,7 +228,10 @@ impl<H: Host> Supply<'_, H> {
         let threshold = outlook.tuning.threshold;
         let unused = |color| Some(color) != previous && !self.is_leased(color);
 
-        if outlook.plentiful() {
+        if demand.kind == Kind::Replicas && !outlook.plentiful() {
+            return None;
+        }
+        if outlook.plentiful() && demand.kind != Kind::Replicas {
             let leftover = self.fullest(threshold, unused);
             if let Some(stock) = leftover.filter(|stock| stock.pages >= threshold / 2) {
                 return Some(stock);
@@ -258,7 +268,7 @@ impl<H: Host> Supply<'_, H> {
             palette.wary.set(WARY_RUNS);
         }
         let wary = palette.wary.spend();
-        demand.one_file || !(demand.writes || wary)
+        demand.kind == Kind::LargeFile || (demand.kind == Kind::SmallReads && !wary)
     }
 
     /// Fills the pool with whatever is free, and asks kswapd for the rest.

@@ -175,6 +175,20 @@ fn a_working_set_of_small_files_keeps_its_memory() {
 }
 
 #[test]
+fn replicas_are_confined_if_their_originals_are() {
+    let machine = Machine::new(64);
+    let copy = |frame| machine.allocate(1, Purpose::Replica { frame });
+    assert!((1..500).map(copy).all(|color| color.is_none()));
+    let frames = (0..20_000).map(|page| page * 64 + page / 256 % 64);
+    let colors: Vec<_> = frames.map(copy).collect();
+    assert!(mean_run(&colors[1..]) >= 90);
+    assert_eq!(
+        Machine::full(64, 256).allocate(1, Purpose::Replica { frame: 0 }),
+        None
+    );
+}
+
+#[test]
 fn an_idle_pool_is_emptied() {
     let machine = Machine::full(64, 1);
     machine.scan(1, 1, 2000);

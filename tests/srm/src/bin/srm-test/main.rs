@@ -29,6 +29,7 @@ fn main() -> std::process::ExitCode {
         ("pool/mempolicy", pool::follows_mempolicy),
         ("pool/cpuset", pool::follows_cpuset),
         ("pool/cgroup-limit", pool::under_cgroup_limit),
+        ("pool/replicas", pool::replicas),
         ("pool/huge-pages", pool::huge_pages),
         ("pool/hot-unplug", pool::hot_unplug),
         ("pool/switching-under-load", pool::switching_under_load),

@@ -123,6 +123,31 @@ pub fn under_cgroup_limit() -> Result<()> {
     Ok(())
 }
 
+/// No process maps a replica, so this one has to trust the counters.
+pub fn replicas() -> Result<()> {
+    let (srm, ncc) = (Srm::on()?, kit::Policy::new("ncc"));
+    let replicate = || {
+        kit::pin_to_node(1)?;
+        let file = TestFile::written(5 * MIB)?;
+        kit::pin_to_node(0)?;
+        ncc.enable()?;
+        let before = srm.stats()?;
+        let copied = || file.verify().and_then(|()| ncc.stat("replicas"));
+        kit::wait_until("replicas", 120, || Ok(copied()? >= MIB as u64))?;
+        let grown = |name: &str| srm.stat(name).map(|now| now - before[name]);
+        let (confined, runs) = (grown("confined")?, grown("runs")?);
+        ensure!(
+            confined >= 128 && confined >= 6 * runs,
+            "{confined} in {runs} runs"
+        );
+        Ok(())
+    };
+    let result = replicate();
+    ncc.disable()?;
+    kit::unpin()?;
+    result
+}
+
 /// Runs `work` while another thread keeps loading, faulting and freeing coloured pages.
 fn under_load(node: usize, work: impl FnOnce() -> Result<()>) -> Result<()> {
     let done = AtomicBool::new(false);

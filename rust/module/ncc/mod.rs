@@ -6,8 +6,8 @@ mod node;
 mod slots;
 
 use crate::control::{show_number, File, Policy, Tunable};
-use crate::policy::ncc::{worth_rescuing, Handle, History};
-use crate::sys::ncc::{Cause, Events, Hooks, Registration, Verdict};
+use crate::policy::ncc::{worth_rescuing, Handle, History, Remedy};
+use crate::sys::ncc::{Cause, Events, Hooks, Registration, Use, Verdict};
 use crate::sys::ticker::{Tick, Ticker};
 use crate::sys::{self, counter::Counter, sysfs::Output};
 use core::fmt::Write;
@@ -24,6 +24,9 @@ tunables!(tunables {
     promote: 1, 0..=1;
     promote_secs: 5, 0..=3600;
     idle_secs: 30, 1..=3600;
+    mapped: 1, 0..=1;
+    scan_pages: 65536, 0..=1 << 24;
+    scan_ms: 200, 10..=60_000;
     observe: 0, 0..=1;
 });
 
@@ -37,6 +40,7 @@ counters!(stats {
     evicted,
     promoted,
     rescued,
+    mapped_replicas,
     skipped_filesystem,
     skipped_changing,
     skipped_placement,
@@ -47,8 +51,9 @@ counters!(stats {
 
 const TICK_MS: u32 = 1000;
 
-/// The policy while it is on. The ticker stops before the hooks go.
+/// The policy while it is on. The tickers stop before the hooks go.
 pub(crate) struct Ncc {
+    _scanner: Ticker<Scanner>,
     _ticker: Ticker<Nodes>,
     hooks: Registration<Nodes>,
 }
@@ -77,6 +82,7 @@ impl Policy for Ncc {
         Ok(Self {
             hooks: Registration::new(nodes.clone())?,
             _ticker: Ticker::start(nodes)?,
+            _scanner: Ticker::start(Arc::new(Scanner, GFP_KERNEL)?)?,
         })
     }
 }
@@ -105,6 +111,7 @@ impl Hooks for Nodes {
         &stats::remote_reads,
         &stats::promoted,
         &stats::rescued,
+        &stats::mapped_replicas,
         &stats::skipped_filesystem,
         &stats::skipped_changing,
         &stats::skipped_placement,
@@ -119,6 +126,27 @@ impl Hooks for Nodes {
             Verdict::CopyLater
         } else {
             Verdict::CopyNow
+        }
+    }
+
+    fn may_map() -> bool {
+        tunables::mapped.get() == 1 && tunables::observe.get() == 0
+    }
+
+    fn remote_map(history: &mut History, usage: Use) -> Verdict {
+        let threshold = tunables::threshold.get() as u8;
+        let earned = match usage {
+            Use::Fault => history.read(threshold),
+            Use::TextFault => history.text_fault(threshold),
+            Use::Sample { alone } => match history.sampled(alone && tunables::promote.get() == 1) {
+                Remedy::Move => return Verdict::Move,
+                remedy => remedy == Remedy::Copy,
+            },
+        };
+        if earned {
+            Verdict::CopyNow
+        } else {
+            Verdict::Wait
         }
     }
 
@@ -175,5 +203,17 @@ impl Tick for Nodes {
             node.tick();
         }
         TICK_MS
+    }
+}
+
+/// Paces the kernel's search for mapped pages that are used from another node.
+struct Scanner;
+
+impl Tick for Scanner {
+    fn tick(&self) -> u32 {
+        if Nodes::may_map() {
+            sys::ncc::scan(tunables::scan_pages.get());
+        }
+        tunables::scan_ms.get() as u32
     }
 }

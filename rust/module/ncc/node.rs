@@ -225,6 +225,7 @@ impl Node {
         queues.credit(handle, usage.hits);
         let (_, frequency) = queues.get(handle)?;
         let age_ms = now_ms().wrapping_sub(replica.born_ms);
-        Some((review().judge(usage, age_ms, frequency), replica.key))
+        let fate = review().judge(usage, age_ms, frequency, replica.history.is_text());
+        Some((fate, replica.key))
     }
 }

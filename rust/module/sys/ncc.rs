@@ -8,12 +8,24 @@ use super::hooks::{self, pagewise_ncc_cause, pagewise_ncc_verdict};
 use crate::policy::ncc::{Handle, History, Usage};
 use kernel::{error::to_result, ffi::c_void, prelude::*, sync::Arc};
 
-/// What to do about a remote read.
+/// What to do about a use of a remote page.
 #[repr(u32)]
 pub(crate) enum Verdict {
     Wait = hooks::PAGEWISE_NCC_WAIT,
     CopyNow = hooks::PAGEWISE_NCC_COPY_NOW,
     CopyLater = hooks::PAGEWISE_NCC_COPY_LATER,
+    /// Only for [`Use::Sample`] of a page that is alone.
+    Move = hooks::PAGEWISE_NCC_MOVE,
+}
+
+/// How a remote page came to be seen in a mapping.
+pub(crate) enum Use {
+    Fault,
+    TextFault,
+    /// The scan found it accessed. It is `alone` if no other process or replica has it.
+    Sample {
+        alone: bool,
+    },
 }
 
 /// Why a replica went.
@@ -36,9 +48,13 @@ pub(crate) trait Hooks: Send + Sync + 'static {
 
     /// A node read a remote page of which it has no replica.
     fn remote_read(history: &mut History) -> Verdict;
+    /// Whether replicas may be mapped.
+    fn may_map() -> bool;
+    /// A node used a remote page, of which it has no replica, through a mapping.
+    fn remote_map(history: &mut History, usage: Use) -> Verdict;
     /// A page without a replica may change.
     fn written(history: History) -> History;
-    /// Whether a node with `spare` free pages may take another replica. No spinlock is held.
+    /// Whether a node with `spare` free pages may take another replica. May allocate, without waiting.
     fn admit(&self, node: usize, spare: usize) -> bool;
     /// A replica is about to be published, unless this returns `None`.
     fn insert(&self, node: usize, pfn: usize, history: History) -> Option<Handle>;
@@ -60,6 +76,8 @@ impl<T: Hooks> Registration<T> {
         let ops = hooks::pagewise_ncc_ops {
             counters: T::EVENTS.map(Counter::as_raw),
             remote_read: Some(remote_read::<T>),
+            may_map: Some(may_map::<T>),
+            remote_map: Some(remote_map::<T>),
             written: Some(written::<T>),
             admit: Some(admit::<T>),
             insert: Some(insert::<T>),
@@ -93,6 +111,7 @@ pub(crate) fn usage(node: usize, pfn: usize) -> Option<Usage> {
         hits: 0,
         idle_ms: 0,
         others_idle_ms: 0,
+        mapped: false,
     };
     // SAFETY: `raw` is writable, and the kernel checks the node and the PFN.
     let found = unsafe { hooks::pagewise_ncc_usage(node as u32, pfn, &mut raw) };
@@ -100,6 +119,7 @@ pub(crate) fn usage(node: usize, pfn: usize) -> Option<Usage> {
         hits: raw.hits,
         idle_ms: raw.idle_ms,
         others_idle_ms: raw.others_idle_ms,
+        mapped: raw.mapped,
     })
 }
 
@@ -113,6 +133,12 @@ pub(crate) fn evict(node: usize, pfn: usize) -> bool {
 pub(crate) fn promote(node: usize, pfn: usize) -> bool {
     // SAFETY: The kernel checks the node and the PFN.
     unsafe { hooks::pagewise_ncc_promote(node as u32, pfn) }
+}
+
+/// Looks at about `budget` more PTEs for remote pages in use. May sleep, and calls any hook.
+pub(crate) fn scan(budget: usize) {
+    // SAFETY: The function has no preconditions that bear on memory safety.
+    unsafe { hooks::pagewise_ncc_scan(budget as isize) }
 }
 
 /// The size of the kernel's own tables.
@@ -135,9 +161,37 @@ unsafe fn policy<'a, T>(data: *mut c_void) -> &'a T {
 /// `bits` must be valid, and this call's alone.
 unsafe extern "C" fn remote_read<T: Hooks>(bits: *mut u32) -> pagewise_ncc_verdict {
     // SAFETY: By this function's contract.
-    let bits = unsafe { &mut *bits };
+    update(unsafe { &mut *bits }, T::remote_read)
+}
+
+extern "C" fn may_map<T: Hooks>() -> bool {
+    T::may_map()
+}
+
+/// # Safety
+///
+/// `bits` must be valid, and this call's alone.
+unsafe extern "C" fn remote_map<T: Hooks>(
+    bits: *mut u32,
+    usage: hooks::pagewise_ncc_use,
+) -> pagewise_ncc_verdict {
+    let usage = match usage {
+        hooks::PAGEWISE_NCC_FAULT => Use::Fault,
+        hooks::PAGEWISE_NCC_TEXT_FAULT => Use::TextFault,
+        other => Use::Sample {
+            alone: other == hooks::PAGEWISE_NCC_SOLE_SAMPLE,
+        },
+    };
+    // SAFETY: By this function's contract.
+    update(unsafe { &mut *bits }, |history| {
+        T::remote_map(history, usage)
+    })
+}
+
+#[inline]
+fn update(bits: &mut u32, decide: impl FnOnce(&mut History) -> Verdict) -> pagewise_ncc_verdict {
     let mut history = History::from_bits(*bits);
-    let verdict = T::remote_read(&mut history);
+    let verdict = decide(&mut history);
     *bits = history.to_bits();
     verdict as pagewise_ncc_verdict
 }

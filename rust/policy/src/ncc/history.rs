@@ -7,6 +7,8 @@ const BACKOFF_SHIFT: u32 = 2;
 const MAX_BACKOFF: u8 = 5;
 /// A replica that served this many reads before a write has paid for its copy.
 const WORTHWHILE_READS: u32 = 8;
+/// A remedy that did not work is tried again after this many samples.
+const SAMPLE_CYCLE: u8 = 16;
 
 /// What one node remembers of one remote page. All zero bits for a page it has not seen.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -15,6 +17,21 @@ pub struct History {
     reads: u16,
     /// How many replicas in a row were written to before they had paid for themselves.
     backoff: u8,
+    /// How often the scan has found the page in use, modulo [`SAMPLE_CYCLE`].
+    samples: u8,
+    /// Whether the page has been mapped as program text.
+    text: bool,
+}
+
+/// What to do for a mapped page that is in use from another node.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Remedy {
+    /// Nothing yet.
+    Wait,
+    /// Migrate the original.
+    Move,
+    /// Unmap it, so that the next fault makes a replica.
+    Copy,
 }
 
 impl History {
@@ -24,13 +41,18 @@ impl History {
         Self {
             reads: bits as u16,
             backoff: (bits >> 16) as u8 & 7,
+            samples: (bits >> 19) as u8 % SAMPLE_CYCLE,
+            text: bits >> 23 & 1 == 1,
         }
     }
 
     /// Packs the history for the kernel's table.
     #[inline]
     pub fn to_bits(self) -> u32 {
-        u32::from(self.reads) | u32::from(self.backoff) << 16
+        u32::from(self.reads)
+            | u32::from(self.backoff) << 16
+            | u32::from(self.samples) << 19
+            | u32::from(self.text) << 23
     }
 
     /// Counts a remote read, and says whether the page has now earned a replica.
@@ -41,10 +63,43 @@ impl History {
         u32::from(self.reads) >= needed || self.reads == u16::MAX
     }
 
+    /// Counts a fault on program text, which earns a replica at once: code is run many times, and
+    /// once it is mapped nothing would count that.
+    pub fn text_fault(&mut self, threshold: u8) -> bool {
+        self.text = true;
+        self.reads = self
+            .reads
+            .saturating_add(u16::from(threshold).saturating_sub(1));
+        self.read(threshold)
+    }
+
+    /// Whether the page has been mapped as program text.
+    pub fn is_text(self) -> bool {
+        self.text
+    }
+
+    /// Counts a sighting of the page's accessed bit; `may_move` if nobody else uses the page.
+    ///
+    /// The first sighting proves nothing, because mapping a page sets the bit.
+    pub fn sampled(&mut self, may_move: bool) -> Remedy {
+        self.samples = (self.samples + 1) % SAMPLE_CYCLE;
+        match self.samples {
+            2 if may_move => Remedy::Move,
+            2 | 3 => {
+                self.reads = u16::MAX;
+                Remedy::Copy
+            }
+            _ => Remedy::Wait,
+        }
+    }
+
     /// The history after a write to a page that has no replica: counting starts again.
     #[inline]
     pub fn written(self) -> Self {
-        Self { reads: 0, ..self }
+        Self {
+            backoff: self.backoff,
+            ..Self::default()
+        }
     }
 
     /// The history after a write has destroyed a replica that served `reads` reads.
@@ -54,7 +109,10 @@ impl History {
         } else {
             self.backoff.saturating_sub(1)
         };
-        Self { reads: 0, backoff }
+        Self {
+            backoff,
+            ..Self::default()
+        }
     }
 }
 
@@ -101,6 +159,23 @@ mod tests {
             };
         }
         assert_eq!(copies, 1);
+    }
+
+    #[test]
+    fn text_is_copied_at_once_unless_it_keeps_being_rewritten() {
+        assert!(History::default().text_fault(2));
+        assert!(!History::default().replica_written(1).text_fault(2));
+    }
+
+    #[test]
+    fn a_page_seen_twice_is_moved_and_failing_that_copied() {
+        let mut history = History::default();
+        let remedies = [true; 4].map(|may_move| history.sampled(may_move));
+        assert_eq!(
+            remedies,
+            [Remedy::Wait, Remedy::Move, Remedy::Copy, Remedy::Wait]
+        );
+        assert!(history.read(255));
     }
 
     proptest! {

@@ -10,7 +10,7 @@ mod history;
 mod queues;
 mod review;
 
-pub use history::History;
+pub use history::{History, Remedy};
 pub use queues::{Handle, Queues, Replica, Slot, Slots, NR_QUEUES};
 pub use review::{worth_rescuing, Fate, Review, Usage};
 

@@ -4,6 +4,8 @@
 
 /// Reads from one node alone that justify moving the original there.
 const SOLE_READS: u8 = 8;
+/// How long a mapped replica of data must have been the only copy in use.
+const SOLE_MAPPED_MS: u32 = 1000;
 /// Times of use are sampled a little apart, so differences below this mean nothing.
 const CLOCK_SLACK_MS: u32 = 100;
 
@@ -16,6 +18,8 @@ pub struct Usage {
     pub idle_ms: u32,
     /// Time since any other copy of the page was read.
     pub others_idle_ms: u32,
+    /// Whether it is or has been mapped.
+    pub mapped: bool,
 }
 
 /// The outcome of a review.
@@ -39,15 +43,17 @@ pub struct Review {
 }
 
 impl Review {
-    /// Judges a replica that was made `age_ms` ago and has reached `frequency`.
+    /// Judges a replica that was made `age_ms` ago and has reached `frequency`. `text` is for
+    /// program text, which the next run may want on any node.
     ///
     /// Nodes that share a file often read it in bursts, seconds apart, and moving it after each
     /// would undo the replication. So once a page has been shared, only the long wait applies.
-    pub fn judge(&self, usage: Usage, age_ms: u32, frequency: u8) -> Fate {
+    pub fn judge(&self, usage: Usage, age_ms: u32, frequency: u8, text: bool) -> Fate {
         let shared = usage.others_idle_ms <= age_ms.saturating_add(CLOCK_SLACK_MS);
         if !shared {
             let busy = frequency >= SOLE_READS && age_ms >= self.promote_ms;
-            if busy || age_ms >= self.idle_ms {
+            let mapped = usage.mapped && age_ms >= SOLE_MAPPED_MS;
+            if (busy || mapped) && !text || age_ms >= self.idle_ms {
                 return Fate::Promote;
             }
         } else if usage.others_idle_ms.saturating_sub(usage.idle_ms) >= self.idle_ms {
@@ -79,8 +85,9 @@ mod tests {
             hits: 0,
             idle_ms: idle_s * 1000,
             others_idle_ms: others_idle_s.saturating_mul(1000),
+            mapped: false,
         };
-        review.judge(usage, age_s * 1000, frequency)
+        review.judge(usage, age_s * 1000, frequency, false)
     }
 
     #[test]
@@ -102,6 +109,21 @@ mod tests {
     fn the_abandoned_copy_of_shared_data_goes() {
         assert_eq!(judge(1, 31, 100, 2), Fate::Promote);
         assert_eq!(judge(31, 1, 100, 255), Fate::Expire);
+    }
+
+    #[test]
+    fn mapped_data_moves_soon_and_text_late() {
+        let review = Review {
+            promote_ms: 5_000,
+            idle_ms: 30_000,
+        };
+        let usage = Usage {
+            others_idle_ms: NEVER,
+            mapped: true,
+            ..Usage::default()
+        };
+        assert_eq!(review.judge(usage, 1_000, 1, false), Fate::Promote);
+        assert_eq!(review.judge(usage, 29_000, 255, true), Fate::Keep);
     }
 
     #[test]

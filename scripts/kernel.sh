@@ -40,7 +40,7 @@ config() {
 create_tree() {
 	[ -d "$tree" ] && return
 	rm -rf "$tree.part"
-	cp -al "$PRISTINE" "$tree.part"
+	cp -al "$PRISTINE/." "$tree.part"
 	if [ "$flavour" = stock ] && [ -f "$KERNELS/release/obj/.kernel-key" ]; then
 		# Start from release's objects, and rebuild what the series touched.
 		(

@@ -22,6 +22,9 @@ pub(crate) trait Policy: Send + Sized + 'static {
 
     /// Builds the state and registers the hooks. May sleep.
     fn start() -> Result<Self>;
+
+    /// A tunable has been written. May sleep.
+    fn tuned(&self) {}
 }
 
 /// A number that root can set, within a range. It keeps its value while the policy is off.
@@ -109,7 +112,7 @@ type Switch<P> = Arc<Mutex<Option<P>>>;
 
 enum Item<P: Policy> {
     Enabled(Switch<P>),
-    Tunable(&'static Tunable),
+    Tunable(Switch<P>, &'static Tunable),
     Counter(&'static Counter),
     File(Switch<P>, &'static File<P>),
 }
@@ -118,7 +121,7 @@ impl<P: Policy> Attribute for Item<P> {
     fn show(&self, out: &mut Output<'_>) -> Result {
         match self {
             Self::Enabled(switch) => show_number(out, switch.lock().is_some().into()),
-            Self::Tunable(tunable) => show_number(out, tunable.get()),
+            Self::Tunable(_, tunable) => show_number(out, tunable.get()),
             Self::Counter(counter) => show_number(out, counter.get() as usize),
             Self::File(switch, file) => (file.show)(switch.lock().as_ref(), out),
         }
@@ -134,9 +137,10 @@ impl<P: Policy> Attribute for Item<P> {
                 }
                 Ok(())
             }
-            Self::Tunable(tunable) => {
+            Self::Tunable(switch, tunable) => {
                 let value = parse(text, tunable.range.clone())?;
                 tunable.value.store(value, Relaxed);
+                switch.lock().iter().for_each(P::tuned);
                 Ok(())
             }
             Self::Counter(_) => Err(EACCES),
@@ -160,7 +164,12 @@ impl<P: Policy> Control<P> {
             Ok(entries.push(dir.add(name, mode, item)?, GFP_KERNEL)?)
         };
         for tunable in P::TUNABLES {
-            add(&dir, tunable.name, 0o644, Item::Tunable(tunable))?;
+            add(
+                &dir,
+                tunable.name,
+                0o644,
+                Item::Tunable(switch.clone(), tunable),
+            )?;
         }
         for counter in P::COUNTERS {
             add(&stats, counter.name(), 0o444, Item::Counter(counter))?;

@@ -79,11 +79,19 @@ impl Policy for Ncc {
             nodes.push(Node::new(id)?, GFP_KERNEL)?;
         }
         let nodes = Arc::new(Nodes(nodes), GFP_KERNEL)?;
-        Ok(Self {
+        let ncc = Self {
             hooks: Registration::new(nodes.clone())?,
             _ticker: Ticker::start(nodes)?,
             _scanner: Ticker::start(Arc::new(Scanner, GFP_KERNEL)?)?,
-        })
+        };
+        ncc.tuned();
+        Ok(ncc)
+    }
+
+    fn tuned(&self) {
+        let mut history = History::default();
+        let waits = matches!(Nodes::remote_read(&mut history), Verdict::Wait);
+        self.hooks.set_first_history(waits.then_some(history));
     }
 }
 

@@ -93,6 +93,13 @@ impl<T: Hooks> Registration<T> {
         Ok(Self(policy))
     }
 
+    /// Lets the kernel give a page this history at its first read, instead of calling
+    /// [`Hooks::remote_read`].
+    pub(crate) fn set_first_history(&self, history: Option<History>) {
+        // SAFETY: The function has no preconditions.
+        unsafe { hooks::pagewise_ncc_set_first_history(history.map_or(0, History::to_bits)) }
+    }
+
     pub(crate) fn policy(&self) -> &T {
         &self.0
     }

@@ -12,7 +12,7 @@ use super::History;
 /// The number of queues.
 pub const NR_QUEUES: usize = 8;
 /// Replicas that may get a second chance in one search for a victim, to bound its time.
-const MAX_REPRIEVES: usize = 64;
+const MAX_REPRIEVES: usize = 16;
 
 /// A replica's place in the [`Slots`].
 pub type Handle = u32;

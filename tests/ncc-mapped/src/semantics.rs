@@ -171,11 +171,12 @@ fn smaps_pages(map: &Map, field: &str) -> Result<usize> {
 
 fn mlock() -> Result<()> {
     let (path, map) = replicated(MAP_SHARED)?;
-    // SAFETY: The range is the mapping.
-    check(
-        "mlock",
-        unsafe { libc::mlock(map.address(0), PAGES * PAGE) }.into(),
-    )?;
+    // The second half merges with the first, which must stay locked.
+    for half in [0, PAGES / 2] {
+        // SAFETY: The range is inside the mapping.
+        let result = unsafe { libc::mlock(map.address(half), PAGES / 2 * PAGE) };
+        check("mlock", result.into())?;
+    }
     overwrite(&path, 40)?;
     kit::drop_caches()?;
     ensure!(smaps_pages(&map, "Rss:")? == PAGES && map.word(40) == NEW);

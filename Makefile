@@ -4,7 +4,7 @@
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
 
-.PHONY: all setup release debug stock tools run bench test shell install uninstall linux patches clean help
+.PHONY: all torture setup release debug stock tools run bench test shell install uninstall linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -36,6 +36,10 @@ bench: all stock ## Run the benchmarks (POLICY=NAME for one; BENCH="OPTIONS" add
 
 test: ## Build everything and run all checks and tests (SUITE=NAME runs one)
 	@scripts/test.sh $(SUITE)
+
+torture: debug tools ## Abuse the debug kernel with all policies on (MINUTES=120 SEED=1)
+	@scripts/setup.sh build test torture
+	@scripts/torture.sh $(or $(MINUTES),120) $(or $(SEED),1)
 
 shell: all ## Open a shell in a two-node guest (VM="OPTIONS" changes it)
 	@build/bin/pagewise vm --nodes 2 --memory 1G --disk ext4 --swap 512M $(VM)

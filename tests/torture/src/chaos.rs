@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What an operator, or bad luck, can do to a busy machine.
+//!
+//! The kernel may refuse most of these, as it may without the policies. A strike fails only where
+//! a refusal would be the module's fault.
+
+use anyhow::{ensure, Result};
+use fastrand::Rng;
+use pagewise_kit::{self as kit, Cgroup, Policy};
+use std::collections::BTreeMap;
+use std::os::unix::{fs::PermissionsExt, process::ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::{fs, process::Command, thread, time::Duration};
+
+type Strike = fn(&mut Chaos) -> Result<()>;
+
+const STRIKES: &[(&str, Strike)] = &[
+    ("switch a policy", |chaos| chaos.switch()),
+    ("switch all on", |_| enable_all()),
+    ("rewrite a tunable", |chaos| chaos.tune()),
+    ("reload the module", |_| reload()),
+    ("switch MGLRU", |chaos| kit::set_mglru(chaos.random.bool())),
+    ("swap off and on", |chaos| chaos.swap()),
+    ("compact", |_| kit::write("/proc/sys/vm/compact_memory", 1)),
+    ("drop caches", |_| kit::write("/proc/sys/vm/drop_caches", 3)),
+    ("migrate", |chaos| chaos.migrate()),
+    ("take a CPU offline", |chaos| {
+        chaos.offline("/sys/devices/system/cpu")
+    }),
+    ("take memory offline", |chaos| {
+        chaos.offline("/sys/devices/system/memory")
+    }),
+    ("fail allocations", |chaos| chaos.fail_allocations()),
+    ("provoke the OOM killer", |_| provoke_oom()),
+];
+
+pub fn enable_all() -> Result<()> {
+    Policy::all()?.iter().try_for_each(Policy::enable)
+}
+
+fn reload() -> Result<()> {
+    kit::unload_module()?;
+    kit::load_module()?;
+    enable_all()
+}
+
+/// In a new cgroup, which is removed afterwards.
+fn provoke_oom() -> Result<()> {
+    let group = Cgroup::new("hog")?;
+    group.set("memory.max", "8M")?;
+    group.set("memory.swap.max", "2M")?;
+    let status = group
+        .command(std::env::current_exe()?)
+        .arg("--hog")
+        .status()?;
+    ensure!(
+        status.signal() == Some(libc::SIGKILL),
+        "the hog ended with {status}"
+    );
+    Ok(())
+}
+
+fn entries(dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
+    let mut paths = fs::read_dir(dir)?
+        .map(|entry| Ok(entry?.path()))
+        .collect::<Result<Vec<_>>>()?;
+    paths.sort();
+    Ok(paths)
+}
+
+pub struct Chaos<'a> {
+    random: Rng,
+    workers: &'a Cgroup,
+    /// The strikes left in this round, so that each has its turn.
+    round: Vec<(&'static str, Strike)>,
+    counts: BTreeMap<&'static str, u64>,
+}
+
+impl<'a> Chaos<'a> {
+    pub fn new(seed: u64, workers: &'a Cgroup) -> Self {
+        Self {
+            random: Rng::with_seed(seed),
+            workers,
+            round: Vec::new(),
+            counts: BTreeMap::new(),
+        }
+    }
+
+    pub fn strike(&mut self) -> Result<()> {
+        if self.round.is_empty() {
+            self.round = STRIKES.to_vec();
+            self.random.shuffle(&mut self.round);
+        }
+        if let Some((name, strike)) = self.round.pop() {
+            *self.counts.entry(name).or_default() += 1;
+            strike(self).map_err(|error| error.context(name))?;
+        }
+        self.pause();
+        Ok(())
+    }
+
+    pub fn report(&self) {
+        for (name, count) in &self.counts {
+            println!("# {name}: {count}");
+        }
+    }
+
+    fn pause(&mut self) {
+        thread::sleep(Duration::from_millis(self.random.u64(100..900)));
+    }
+
+    fn policy(&mut self) -> Result<Policy> {
+        let mut policies = Policy::all()?;
+        Ok(policies.swap_remove(self.random.usize(..policies.len())))
+    }
+
+    fn switch(&mut self) -> Result<()> {
+        self.policy()?.set("enabled", self.random.u8(..2))
+    }
+
+    /// Tries numbers of every size until one is in range.
+    fn tune(&mut self) -> Result<()> {
+        let mut files = entries(self.policy()?.path())?;
+        files.retain(|path| {
+            let writable = fs::metadata(path)
+                .is_ok_and(|meta| meta.is_file() && meta.permissions().mode() & 0o200 != 0);
+            writable && !path.ends_with("enabled")
+        });
+        if let Some(file) = self.random.choice(files) {
+            for bits in (0..self.random.u32(1..24)).rev() {
+                if kit::write(&file, self.random.u64(..=1 << bits)).is_ok() {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn swap(&mut self) -> Result<()> {
+        let (device, limit) = (
+            std::env::var("PAGEWISE_SWAP_DEV")?,
+            self.workers.get("memory.max")?,
+        );
+        // Without swap, the workers would rightly be killed at their limit.
+        self.workers.set("memory.max", "max")?;
+        if Command::new("swapoff").arg(&device).status()?.success() {
+            ensure!(Command::new("swapon").arg(&device).status()?.success());
+        }
+        self.workers.set("memory.max", limit)
+    }
+
+    fn migrate(&mut self) -> Result<()> {
+        let nodes = kit::read_list("/sys/devices/system/node/has_memory")?;
+        let (from, to) = (
+            usize::MAX >> 56,
+            1usize << self.random.choice(nodes).unwrap_or(0),
+        );
+        for pid in self.workers.get("cgroup.procs")?.lines() {
+            // SAFETY: Each mask has the 64 bits that the call is told of.
+            unsafe { libc::syscall(libc::SYS_migrate_pages, pid.parse::<i32>()?, 64, &from, &to) };
+        }
+        Ok(())
+    }
+
+    fn offline(&mut self, dir: &str) -> Result<()> {
+        let switches = entries(dir)?
+            .into_iter()
+            .map(|device| device.join("online"));
+        let switches: Vec<_> = switches.filter(|switch| switch.exists()).collect();
+        if let Some(switch) = self.random.choice(switches) {
+            // Offlining memory can retry for ever; a signal ends it.
+            let script = format!("echo 0 2>/dev/null >{}", switch.display());
+            Command::new("timeout")
+                .args(["3", "sh", "-c", &script])
+                .status()?;
+            self.pause();
+            if kit::read(&switch)? == "0" {
+                kit::write(&switch, 1)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Only allocations that cannot wait fail, so the workers' own calls still succeed.
+    fn fail_allocations(&mut self) -> Result<()> {
+        let set = |file: &str, value: i32| {
+            ["failslab", "fail_page_alloc"]
+                .iter()
+                .try_for_each(|kind| kit::write(format!("/sys/kernel/debug/{kind}/{file}"), value))
+        };
+        kit::write("/sys/kernel/debug/fail_page_alloc/min-order", 0)?;
+        for (file, value) in [("verbose", 0), ("times", -1), ("probability", 20)] {
+            set(file, value)?;
+        }
+        self.pause();
+        set("probability", 0)
+    }
+}

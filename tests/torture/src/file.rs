@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file whose every page has a known content, read by `read` and through a lasting mapping.
+
+use crate::{Work, PAGE};
+use anyhow::{ensure, Result};
+use fastrand::Rng;
+use std::os::{fd::AsRawFd, unix::fs::FileExt};
+use std::{fs::File, io::Error, ops::Range, path::PathBuf, ptr};
+
+pub struct Data {
+    path: PathBuf,
+    /// Opened for reading only: a file with a writer is not mapped from replicas.
+    reader: File,
+    mapping: *const u64,
+    /// The word that fills each page.
+    expected: Vec<u64>,
+}
+
+impl Data {
+    pub fn new(name: &str, pages: usize) -> Result<Self> {
+        let path = pagewise_kit::disk()?.join(name);
+        File::create(&path)?.set_len((pages * PAGE) as u64)?;
+        let reader = File::open(&path)?;
+        // SAFETY: The kernel picks a free address.
+        let mapping = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                pages * PAGE,
+                libc::PROT_READ,
+                libc::MAP_SHARED,
+                reader.as_raw_fd(),
+                0,
+            )
+        };
+        ensure!(
+            mapping != libc::MAP_FAILED,
+            "mmap: {}",
+            Error::last_os_error()
+        );
+        let mut data = Self {
+            path,
+            reader,
+            mapping: mapping.cast(),
+            expected: vec![0; pages],
+        };
+        for start in (0..pages).step_by(128) {
+            data.write(start..pages.min(start + 128), 1 << 32, true)?;
+        }
+        Ok(data)
+    }
+
+    fn write(&mut self, pages: Range<usize>, value: u64, sync: bool) -> Result<()> {
+        let mut bytes = Vec::new();
+        for page in pages.clone() {
+            self.expected[page] = value ^ page as u64;
+            bytes.extend(self.expected[page].to_ne_bytes().repeat(PAGE / 8));
+        }
+        let writer = File::options().write(true).open(&self.path)?;
+        writer.write_all_at(&bytes, (pages.start * PAGE) as u64)?;
+        if sync {
+            writer.sync_data()?;
+        }
+        Ok(())
+    }
+
+    fn read(&self, pages: Range<usize>) -> Result<()> {
+        let mut bytes = vec![0; pages.len() * PAGE];
+        self.reader
+            .read_exact_at(&mut bytes, (pages.start * PAGE) as u64)?;
+        for (page, found) in pages.zip(bytes.chunks(PAGE)) {
+            ensure!(
+                found == self.expected[page].to_ne_bytes().repeat(PAGE / 8),
+                "page {page} reads wrongly"
+            );
+        }
+        Ok(())
+    }
+
+    fn look(&self, pages: Range<usize>) -> Result<()> {
+        for page in pages {
+            let expected = self.expected[page];
+            // SAFETY: The page is inside the mapping, as indexing has just shown.
+            let found = unsafe { self.mapping.add(page * PAGE / 8).read_volatile() };
+            ensure!(
+                found == expected,
+                "page {page} is mapped as {found:x}, not {expected:x}"
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Work for Data {
+    fn step(&mut self, random: &mut Rng) -> Result<()> {
+        let total = self.expected.len();
+        // Half of the steps go to the first eighth, so that there is something worth keeping.
+        let span = if random.bool() { total / 8 } else { total };
+        let start = random.usize(..span);
+        let run = |most: usize| start..total.min(start + most);
+        match random.u8(..8) {
+            0 => self.write(run(random.usize(1..16)), random.u64(..), random.bool()),
+            1 | 2 => self.look(run(128)),
+            3 => (0..4).try_for_each(|_| {
+                let page = random.usize(..total);
+                self.read(page..page + 1)
+            }),
+            _ => (0..2).try_for_each(|_| self.read(run(128))),
+        }
+    }
+
+    fn verify(&mut self) -> Result<()> {
+        let total = self.expected.len();
+        for start in (0..total).step_by(128) {
+            self.read(start..total.min(start + 128))?;
+        }
+        self.look(0..total)
+    }
+}
+
+impl Drop for Data {
+    fn drop(&mut self) {
+        // SAFETY: Nothing refers to the mapping any more.
+        unsafe { libc::munmap(self.mapping.cast_mut().cast(), self.expected.len() * PAGE) };
+        _ = std::fs::remove_file(&self.path);
+    }
+}

@@ -126,6 +126,8 @@ impl Host {
                 config.accel = Accel::Kvm;
             }
             inputs.extend(self.kernel_files(recipe.kind, &config)?);
+            // The launcher and the guest's init are in here.
+            inputs.push(std::env::current_exe()?);
             Some(config)
         };
         let digests = inputs.into_iter().map(|path| self.digest(path));

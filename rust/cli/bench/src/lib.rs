@@ -9,6 +9,7 @@
 
 mod cache;
 mod cli;
+mod command;
 mod execute;
 mod expr;
 mod figures;

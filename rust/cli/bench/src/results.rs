@@ -150,6 +150,13 @@ impl Comparison {
         cells.find(|cell| cell.variant == variant && includes(point, &cell.point))
     }
 
+    /// The names and titles of the variants that have both a title and runs.
+    pub fn legend(&self) -> impl Iterator<Item = &(String, String)> {
+        let ran = |name: &String| self.cells.iter().any(|cell| cell.variant == *name);
+        let all = self.variants.iter();
+        all.filter(move |(name, title)| !title.is_empty() && ran(name))
+    }
+
     /// The values that each parameter takes, for those that take several.
     pub fn swept(&self) -> BTreeMap<&String, Vec<&String>> {
         let mut axes = BTreeMap::<_, Vec<_>>::new();
@@ -181,7 +188,8 @@ fn shown(workload: &Workload, cells: &[Cell]) -> Vec<String> {
         show.insert(0, "time".into());
     }
     // A misspelt name stays, as an empty column, unless the kind explains it.
-    let of_another_kind = |name: &str| name == "time" || name.starts_with("model_");
+    let of_another_kind =
+        |name: &str| name == "time" || name.starts_with("model_") || name.starts_with("disk_");
     show.retain(|name| !of_another_kind(name) || runs().any(|run| run.metrics.contains_key(name)));
     show
 }

@@ -5,7 +5,8 @@
 use crate::{
     cache::entries,
     cli::Args,
-    params::{self, Axis, Choice, Point, Text},
+    command,
+    params::{self, Choice, Point, Text},
     recipe::Recipe,
     workload::{Kind, Workload},
 };
@@ -14,8 +15,6 @@ use std::path::Path;
 
 pub const POLICIES: [&str; 5] = ["ncc", "token", "dulo", "amsqm", "srm"];
 const DEFAULT_SEEDS: u64 = 5;
-const LOCAL_PERCENT: &str =
-    "100 - 100 * ncc_remote_reads / (ncc_local_reads + ncc_replica_reads + ncc_remote_reads)";
 
 pub struct Selection {
     pub workload: Workload,
@@ -38,59 +37,6 @@ pub fn declared(checkout: &Path, policy: &str) -> Result<Vec<Workload>> {
         .collect()
 }
 
-/// The user's command as a workload.
-fn own_command(args: &Args, policy: &str) -> Result<Workload> {
-    let mut words = args.command.clone();
-    // A guest starts in another folder.
-    if words[0].contains('/') && Path::new(&words[0]).is_file() {
-        words[0] = std::path::absolute(&words[0])?.display().to_string();
-    }
-    let quote = |word: &String| format!("'{}'", word.replace('\'', r"'\''"));
-    let quoted: Vec<_> = words.iter().map(quote).collect();
-    let mut workload = Workload {
-        name: "command".into(),
-        title: args.command.join(" "),
-        own_command: true,
-        run: Some(format!("exec {}", quoted.join(" "))),
-        setup: args.setup.clone(),
-        programs: vec![words.swap_remove(0)],
-        ..Workload::default()
-    };
-    if let Some(limit) = &args.memory_max {
-        workload
-            .cgroup
-            .insert("memory.max".into(), Text(limit.clone()));
-    }
-    workload
-        .params
-        .insert("lru".into(), Axis(vec![Choice::plain("classic")]));
-    if args.scratch.is_some() && args.params.is_empty() {
-        workload.params.clear();
-    }
-    // What these two are for takes no time on an exact clock.
-    match policy {
-        "ncc" => {
-            workload.kind = Kind::Counted;
-            workload.machine.nodes = Some(Text("2".into()));
-            // Counting needs the hooks, which a timed baseline must not pay for.
-            if args.scratch.is_none() && matches!(args.mode, None | Some(Kind::Counted)) {
-                let off = workload.variants.entry("off".into()).or_default();
-                off.title = "ncc only counts".into();
-                off.enabled = true;
-                off.set.insert("observe".into(), Text("1".into()));
-                workload
-                    .derive
-                    .insert("local_percent".into(), LOCAL_PERCENT.to_owned().try_into()?);
-                let show = ["local_percent", "ncc_remote_reads", "ncc_copied"];
-                workload.show = show.map(String::from).into();
-            }
-        }
-        "srm" => workload.kind = Kind::Modelled,
-        _ => {}
-    }
-    workload.complete(policy)
-}
-
 /// The workloads that the command line names, in order of policy.
 pub fn workloads(args: &Args, checkout: &Path) -> Result<Vec<Workload>> {
     let policy = || {
@@ -99,7 +45,7 @@ pub fn workloads(args: &Args, checkout: &Path) -> Result<Vec<Workload>> {
             .context("say which policy to switch, with --policy")
     };
     if !args.command.is_empty() {
-        return Ok(vec![own_command(args, policy()?)?]);
+        return Ok(vec![command::workload(args, policy()?)?]);
     }
     let (files, names): (Vec<_>, Vec<_>) =
         args.workloads.iter().partition(|w| w.ends_with(".toml"));

@@ -144,10 +144,7 @@ fn section(comparison: &Comparison) -> Result<String> {
         escape(about)
     );
     let mut notes = vec![caveat(*kind).to_owned(), escape(&table::fixed(comparison))];
-    let titled = comparison
-        .variants
-        .iter()
-        .filter(|(_, title)| !title.is_empty());
+    let titled = comparison.legend();
     let legend = titled.map(|(name, title)| format!("<b>{}</b>: {}", escape(name), escape(title)));
     notes.push(legend.collect::<Vec<_>>().join("; "));
     notes.retain(|note| !note.is_empty());

@@ -83,10 +83,8 @@ fn workload(policy: &str, comparison: &Comparison) -> String {
     if !fixed.is_empty() {
         facts += &format!(" Parameters: {}.", escape(&fixed));
     }
-    for (name, title) in &comparison.variants {
-        if !title.is_empty() && comparison.cells.iter().any(|cell| cell.variant == *name) {
-            facts += &format!(" *{name}*: {}.", escape(title.trim_end_matches('.')));
-        }
+    for (name, title) in comparison.legend() {
+        facts += &format!(" *{name}*: {}.", escape(title.trim_end_matches('.')));
     }
     text += &paragraph(&facts, "");
     text += &format!(

@@ -32,7 +32,10 @@ pub fn render(results: &Results) -> String {
         };
         text += &format!("\n{policy}/{name}: {} ({conditions})", comparison.title);
         text += &indented(&table::measurements(comparison).lines());
-        text += "\n";
+        let legend = comparison
+            .legend()
+            .map(|(name, title)| format!("{name}: {title}"));
+        text += &format!("\n  ({})\n", legend.collect::<Vec<_>>().join("; "));
         if !kinds.contains(&kind) {
             kinds.push(kind);
         }

@@ -104,6 +104,9 @@ fn endings() -> Result<()> {
         "{messages}"
     );
     let [marked, failed, killed] = [0, 1, 2].map(|index| &cells[index]["runs"][0]);
+    // The rig adds no wait of its own to a job.
+    let whole = marked["metrics"]["time_run"].as_f64().context("no time")?;
+    ensure!((102.0..102.008).contains(&whole), "{marked}");
     let time = marked["metrics"]["time"].as_f64().context("no time")?;
     ensure!((2.0..2.1).contains(&time), "{marked}");
     ensure!(

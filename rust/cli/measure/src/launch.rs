@@ -52,16 +52,19 @@ impl<'a> Launcher<'a> {
         })
     }
 
+    /// The script waits for a line on its standard input. Joining a cgroup
+    /// waits out an RCU grace period, which must not count as the job's time.
     pub fn spawn(&self, name: &str, script: &str, cgroup: &Cgroup) -> Result<Child> {
         let plan = self.plan;
+        let script = format!("read -r _; exec </dev/null; {script}");
         let mut command = Command::new("/bin/sh");
         command
-            .args(["-ec", script, name])
+            .args(["-ec", &script, name])
             .envs(&plan.env)
             .env("PATH", &self.path)
             .env("SCRATCH", &plan.scratch)
             .env("CGROUP", &self.cgroup)
-            .stdin(Stdio::null())
+            .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
             .process_group(0);

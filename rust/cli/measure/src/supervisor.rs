@@ -23,7 +23,7 @@ use pagewise_measure::{Measurement, Plan};
 use std::{
     collections::VecDeque,
     fs::File,
-    io::{ErrorKind, Read},
+    io::{ErrorKind, Read, Write},
     os::{
         fd::{AsFd, AsRawFd, OwnedFd},
         unix::process::ExitStatusExt,
@@ -94,7 +94,7 @@ impl<'a> Supervisor<'a> {
         cgroup: &Cgroup,
     ) -> Result<()> {
         if let Some(script) = script {
-            self.start(name, launcher.spawn(name, script, cgroup)?, Instant::now())?;
+            self.start(name, launcher.spawn(name, script, cgroup)?)?;
         }
         self.wait(&mut None)
     }
@@ -102,12 +102,15 @@ impl<'a> Supervisor<'a> {
     /// Runs the measured phase.
     pub fn jobs(&mut self, launcher: &Launcher, cgroup: &Cgroup) -> Result<()> {
         let plan = self.plan;
+        let mut waiting = Vec::new();
+        for (name, script) in &plan.jobs {
+            waiting.push((name, launcher.spawn(name, script, cgroup)?));
+        }
         let mut sampler = plan.sample.as_ref().map(|s| Sampler::new(s, cgroup.path()));
         self.in_jobs = true;
         self.phase = Some(Phase::start(plan)?);
-        for (name, script) in &plan.jobs {
-            let start = Instant::now();
-            self.start(name, launcher.spawn(name, script, cgroup)?, start)?;
+        for (name, child) in waiting {
+            self.start(name, child)?;
             if plan.serial {
                 self.wait(&mut sampler)?;
             }
@@ -128,7 +131,7 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
-    fn start(&mut self, name: &'a str, mut child: Child, start: Instant) -> Result<()> {
+    fn start(&mut self, name: &'a str, mut child: Child) -> Result<()> {
         let stdout = child.stdout.take().map(OwnedFd::from);
         let stderr = child.stderr.take().map(OwnedFd::from);
         for pipe in stdout.into_iter().chain(stderr) {
@@ -138,6 +141,12 @@ impl<'a> Supervisor<'a> {
                 line: Vec::new(),
             });
         }
+        let start = Instant::now();
+        let released = child.stdin.take().map(|mut gate| gate.write_all(b"\n"));
+        ensure!(
+            matches!(released, Some(Ok(()))),
+            "'{name}' ended before its turn"
+        );
         self.running.push(Script { name, child, start });
         Ok(())
     }

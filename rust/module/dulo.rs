@@ -3,9 +3,9 @@
 //! The dulo policy: evict what is cheap to read back.
 //!
 //! One spinlock guards the whole state. It nests inside RCU and any lock that is held around
-//! `submit_bio()`, migration or reclaim. Nothing is allocated and no other lock of the memory
-//! manager is taken under it, and no interrupt takes it. The state holds only numbers: no folio,
-//! cgroup or disk is kept alive, and the kernel checks whatever is proposed.
+//! `submit_bio()`, migration or reclaim. It is never taken with interrupts off. Nothing is
+//! allocated under it, and only the slab's locks nest inside it. The state holds only numbers: no
+//! folio, cgroup or disk is kept alive, and the kernel checks whatever is proposed.
 
 mod frames;
 mod heap;
@@ -18,6 +18,7 @@ use crate::sys::dulo::{Io, Observer};
 use crate::sys::sysfs::Output;
 use crate::sys::ticker::{Tick, Ticker};
 use crate::sys::{self, node};
+use core::fmt::Write;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use frames::Frames;
 use heap::Heap;
@@ -217,6 +218,13 @@ impl Policy for Dulo {
     const NAME: &'static CStr = c_str!("dulo");
     const TUNABLES: &'static [&'static Tunable] = tunables::ALL;
     const COUNTERS: &'static [&'static Counter] = stats::ALL;
+    const FILES: &'static [File<Self>] = &[File::read_only(c_str!("reason"), |policy, out| {
+        let reason = match policy.map(|policy| policy.shared.dulo.lock().pages()) {
+            Some(0) => "no cached page has come from a rotational device",
+            _ => "none",
+        };
+        Ok(writeln!(out, "{reason}")?)
+    })];
     const GAUGES: &'static [File<Self>] = &[
         File::read_only(c_str!("banks"), |policy, out| {
             gauge(policy, out, |s| s.dulo.lock().stats().banks as usize)

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Dense numbers for page frames, so that holes in physical memory cost no entries.
+//! Dense numbers for page frames, so that holes and reserved memory cost no entries.
 
-use crate::sys::dulo::{end_pfn, is_online};
+use crate::sys::dulo::{end_pfn, is_managed};
+use crate::sys::ticker::yield_now;
 use core::mem::size_of;
 use kernel::prelude::*;
 
-/// Memory goes online in multiples of at least 2 MiB.
+/// Frames are numbered 2 MiB at a time.
 const CHUNK: usize = 512;
 const HOLE: u32 = u32::MAX;
 /// Slots have 32 bits, which cover 16 TiB.
@@ -26,7 +27,9 @@ impl Frames {
         let mut slots = KVVec::from_elem(HOLE, chunks, GFP_KERNEL)?;
         let mut frames = KVVec::with_capacity(chunks, GFP_KERNEL)?;
         for (chunk, slot) in slots.iter_mut().enumerate() {
-            if is_online(chunk * CHUNK) && frames.len() < MAX_CHUNKS {
+            yield_now();
+            let mut pfns = chunk * CHUNK..(chunk + 1) * CHUNK;
+            if pfns.any(is_managed) && frames.len() < MAX_CHUNKS {
                 *slot = frames.len() as u32;
                 frames.push(chunk as u32, GFP_KERNEL)?;
             }

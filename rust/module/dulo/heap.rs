@@ -3,6 +3,7 @@
 //! The algorithm's storage.
 
 use crate::policy::dulo::Storage;
+use crate::sys::ticker::yield_now;
 use core::mem::size_of;
 use core::ops::{Deref, DerefMut};
 use kernel::alloc::{Allocator, Vec};
@@ -20,7 +21,10 @@ pub(super) enum Array<T> {
 
 fn filled<T, A: Allocator>(len: usize, mut fill: impl FnMut() -> T) -> Result<Vec<T, A>> {
     let mut array = Vec::with_capacity(len, GFP_KERNEL | __GFP_NOWARN)?;
-    for _ in 0..len {
+    for index in 1..=len {
+        if index % (1 << 16) == 0 {
+            yield_now();
+        }
         array.push(fill(), GFP_KERNEL)?;
     }
     Ok(array)

@@ -132,8 +132,8 @@ pub(crate) fn end_pfn() -> usize {
     unsafe { hooks::pagewise_dulo_end_pfn() }
 }
 
-/// Whether a page frame is memory that the kernel manages.
-pub(crate) fn is_online(pfn: usize) -> bool {
+/// Whether a page frame is memory that the page allocator may hand out.
+pub(crate) fn is_managed(pfn: usize) -> bool {
     // SAFETY: The function accepts any number.
-    unsafe { hooks::pagewise_dulo_pfn_online(pfn) }
+    unsafe { hooks::pagewise_dulo_pfn_managed(pfn) }
 }

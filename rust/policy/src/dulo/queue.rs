@@ -14,6 +14,8 @@ const ONE: u32 = 1 << 16;
 const CHEAP_SIZE: usize = 4;
 /// A sequence of this size, a readahead window, is not worth keeping in place of a longer one.
 const LONG_SIZE: usize = 32;
+/// Any cache has some lone blocks of metadata. Saving fewer requests than this is not worth it.
+const MIN_SAVING: usize = 32;
 
 /// What ordering a cache by cost can achieve.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -135,7 +137,7 @@ impl Queue {
             Outlook::Unknown
         } else if self.cheap == 0 {
             Outlook::AllCostly
-        } else if short < long / 16 {
+        } else if short < (long / 8).max(MIN_SAVING * ONE as usize) {
             Outlook::AllCheap
         } else {
             Outlook::Mixed

@@ -168,6 +168,10 @@ fn every_form_of_a_trace_gives_the_same_result() {
             "Trace of 1 May\ntime;LBN;note\n".to_string() + &each(|b| format!("1,5;{b};\"a;b\"\n")),
             "sep=,\n\"op\",\"block\"\n".to_string() + &each(|b| format!("\"R\",\"{b}.0\"\n,,\n")),
             "# time lba\n".to_string() + &each(|b| format!("0.5   {b}\n")),
+            format!(
+                "```csv\nop,id\n{}Total,99\n```\n",
+                each(|b| format!("R,{b}\n"))
+            ),
             each(|b| format!("op\tid\nW\t{b}\n")),
             each(|b| format!("| op | page |\n|--|--|\n| W | {b} |\n")),
             format!(

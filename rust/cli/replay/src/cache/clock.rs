@@ -3,7 +3,7 @@
 //! Second chance, over any order of candidates. In the order of arrival, it is CLOCK.
 
 use super::{Access, Cache};
-use crate::hash::BlockMap;
+use crate::hash::{make_room_for_churn, BlockMap};
 
 /// The order in which the frames of a full cache become candidates.
 pub(super) trait Order {
@@ -41,6 +41,7 @@ impl<O: Order> SecondChance<O> {
         let mut slot = self.frames.len() as u32;
         if self.frames.len() < self.pages {
             self.frames.push(frame);
+            make_room_for_churn(&mut self.slots, self.pages);
         } else {
             let spare = |slot: u32| std::mem::replace(&mut self.frames[slot as usize].uses, 1) > 1;
             slot = self.order.victim(spare);

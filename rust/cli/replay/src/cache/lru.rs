@@ -3,7 +3,7 @@
 //! Least recently used.
 
 use super::{Access, Cache};
-use crate::hash::BlockMap;
+use crate::hash::{make_room_for_churn, BlockMap};
 
 #[derive(Clone, Copy, Default)]
 struct Node {
@@ -48,6 +48,7 @@ impl Lru {
         let mut slot = self.nodes.len() as u32;
         if self.slots.len() < self.pages {
             self.nodes.push(Node::default());
+            make_room_for_churn(&mut self.slots, self.pages);
         } else {
             slot = self.nodes[0].newer;
             self.unlink(slot);

@@ -17,12 +17,18 @@ pub(super) struct Lines {
     after_cr: bool,
 }
 
+/// Whether it starts and ends with visible ASCII, as nearly every line does.
+#[inline]
+fn is_trimmed(text: &[u8]) -> bool {
+    matches!(text, [0x21..0x7f, .., 0x21..0x7f] | [0x21..0x7f])
+}
+
 /// Strips white space, byte-order marks, no-break and zero-width spaces, and DOS's end of file.
 pub(super) fn trim(mut text: &[u8]) -> &[u8] {
     const INVISIBLE: [&str; 4] = ["\u{feff}", "\u{a0}", "\u{200b}", "\u{1a}"];
     loop {
         text = text.trim_ascii();
-        if matches!(text, [0x21..0x7f, .., 0x21..0x7f] | [0x21..0x7f]) {
+        if is_trimmed(text) {
             return text;
         }
         let marks = INVISIBLE.iter().map(|mark| mark.as_bytes());
@@ -66,7 +72,10 @@ impl Lines {
             let line = self.start..self.start + length;
             self.start += length + 1;
             self.number += u64::from(!ends_crlf);
-            if length > 0 && !trim(&self.buffer[line.clone()]).is_empty() {
+            if is_trimmed(&self.buffer[line.clone()]) {
+                return Ok(Some((self.number, &self.buffer[line])));
+            }
+            if !trim(&self.buffer[line.clone()]).is_empty() {
                 return Ok(Some((self.number, trim(&self.buffer[line]))));
             }
         }

@@ -176,6 +176,7 @@ fn quote(field: &[u8]) -> String {
 }
 
 /// A decimal number that cannot overflow.
+#[inline]
 fn short_number(field: &[u8]) -> Option<u64> {
     let digit = |sum: u64, byte: &u8| {
         byte.is_ascii_digit()

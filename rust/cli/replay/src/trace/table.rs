@@ -178,6 +178,14 @@ impl Table {
             }
             return Ok(None);
         }
+        // A code fence, or a spreadsheet's sums.
+        let starts = |word: &str| {
+            line.get(..word.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        if starts("```") || self.layout.is_some() && starts("total") {
+            return Ok(None);
+        }
         let line = without_comment(line);
         if self.layout.is_none() {
             if !self.is_row(line) {

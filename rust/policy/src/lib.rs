@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 #![deny(clippy::float_arithmetic)]
 
+pub mod amsqm;
 pub mod dulo;
 pub mod ncc;
 pub mod srm;

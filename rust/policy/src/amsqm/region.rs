@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is known of one 2 MiB region.
+
+use super::{REGION_ORDER, REGION_PAGES};
+
+/// A region this full is huge at next to no cost in memory.
+pub(super) const DENSE: u16 = REGION_PAGES - REGION_PAGES / 32;
+/// A huge page with this many pages of zeros is worth splitting once it is cold.
+pub(super) const WASTEFUL: u16 = REGION_PAGES / 8;
+
+/// The region of a page number, and the page's place in it.
+pub(super) fn locate(page: u64) -> (u64, u16) {
+    let offset = page % u64::from(REGION_PAGES);
+    (page >> REGION_ORDER, offset as u16)
+}
+
+/// What a region needs to become one huge page.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Claim {
+    /// It holds a reservation: passing the threshold is enough.
+    #[default]
+    Reserved,
+    /// It lost its reservation, or its huge page, to a shortage, and must prove frequent.
+    Demoted,
+    /// Its owner gave pages back, or never used them. It must be dense.
+    Holed,
+}
+
+/// A huge page given before the region had earned it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Bet {
+    /// The low bits of the time at which it was placed.
+    pub(super) since: u16,
+    /// The pages in use when it was last looked at.
+    pub(super) filled: u16,
+}
+
+/// The value of a [`Space`](super::Space)'s entries.
+#[derive(Clone, Copy, Default)]
+pub struct Region {
+    pub(super) bet: Option<Bet>,
+    /// Pages resident or in swap.
+    pub(super) used: u16,
+    /// Pages mapped ahead of a fault, and not known to have been wanted.
+    pub(super) padding: u16,
+    /// One more than the offset of the last fault; 0 before the first.
+    pub(super) cursor: u16,
+    /// The consecutive pages that came before the last fault.
+    pub(super) run: u16,
+    /// The order given to the last fault.
+    pub(super) granted: u8,
+    /// The order of its largest folio.
+    pub(super) order: u8,
+    /// Samples in a row that found no access.
+    pub(super) idle: u8,
+    /// Samples to let pass before the next promotion.
+    pub(super) wait: u8,
+    pub(super) failures: u8,
+    /// The last pass over the process that saw it.
+    pub(super) pass: u8,
+    pub(super) claim: Claim,
+    /// One PMD maps it.
+    pub(super) huge: bool,
+    /// One mapping covers it.
+    pub(super) whole: bool,
+    /// The run began at an edge of the region.
+    pub(super) anchored: bool,
+    /// A sample has seen it, so a further access is a second use.
+    pub(super) sampled: bool,
+    /// Its huge page was to be split, and no sample has yet seen that done.
+    pub(super) doomed: bool,
+    /// Reclaim has looked for zeros since it was last used.
+    pub(super) checked: bool,
+}
+
+impl Region {
+    /// The page size whose lists hold it.
+    pub(super) fn size(&self) -> u8 {
+        if self.huge || (self.whole && self.claim == Claim::Reserved) {
+            REGION_ORDER
+        } else {
+            self.order.min(REGION_ORDER)
+        }
+    }
+
+    /// The offset of the last fault.
+    pub(super) fn last(&self) -> Option<u16> {
+        self.cursor.checked_sub(1)
+    }
+
+    /// The pages that the owner is known to have touched.
+    pub(super) fn touched(&self) -> u16 {
+        self.used.saturating_sub(self.padding)
+    }
+}

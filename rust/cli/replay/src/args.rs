@@ -2,7 +2,7 @@
 
 //! The command line.
 
-use crate::cache::{dulo, Policy};
+use crate::cache::{amsqm, dulo, Policy};
 use crate::{disk, trace};
 use anyhow::{ensure, Result};
 use std::path::PathBuf;
@@ -51,6 +51,8 @@ pub struct Args {
     pub(crate) input: trace::TraceOptions,
     #[command(flatten, next_help_heading = "DULO")]
     pub(crate) dulo: dulo::DuloOptions,
+    #[command(flatten, next_help_heading = "ARC and AMSQM")]
+    pub(crate) amsqm: amsqm::AmsqmOptions,
 }
 
 impl Args {

@@ -2,10 +2,13 @@
 
 //! The replacement policies.
 
+pub(crate) mod amsqm;
+mod arc;
 mod clock;
 pub(crate) mod dulo;
 mod lru;
 mod opt;
+mod tlb;
 
 pub(crate) use opt::Future;
 
@@ -14,10 +17,20 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use std::rc::Rc;
 
+/// What an access does. Only a trace of memory has anything but reads.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    Read,
+    Write,
+    /// Of an instruction.
+    Fetch,
+}
+
 /// One use of one block.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Access {
     pub(crate) block: u64,
+    pub(crate) kind: Kind,
 }
 
 pub(crate) trait Cache {
@@ -46,6 +59,10 @@ pub(crate) enum Policy {
     Dulo,
     /// DULO with the module's defaults
     DuloKernel,
+    /// Adaptive replacement, with TLBs of base pages
+    Arc,
+    /// AMSQM as published, with TLBs of every page size
+    Amsqm,
     /// Belady's optimum; holds the whole trace in memory
     #[value(alias = "belady", alias = "optimum", alias = "optimal", alias = "min")]
     Opt,
@@ -68,6 +85,8 @@ impl Policy {
             Self::Clock => Box::new(clock::Clock::new(pages)),
             Self::Dulo => Box::new(args.dulo.build(pages, false)?),
             Self::DuloKernel => Box::new(args.dulo.build(pages, true)?),
+            Self::Arc => Box::new(args.amsqm.arc(pages)),
+            Self::Amsqm => Box::new(args.amsqm.amsqm(pages)),
             Self::Opt => Box::new(opt::Opt::new(pages, future.context("no future")?.clone())),
         })
     }

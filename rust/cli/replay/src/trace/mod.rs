@@ -4,11 +4,12 @@
 
 mod blkparse;
 mod decode;
+mod lackey;
 mod lines;
 mod oracle;
 mod table;
 
-use crate::cache::Access;
+use crate::cache::{Access, Kind};
 use anyhow::{bail, ensure, Context, Result};
 use lines::Lines;
 use std::io::Read;
@@ -21,11 +22,17 @@ const MAX_REQUEST_BYTES: u64 = 1 << 30;
 pub(crate) struct Request {
     pub(crate) block: u64,
     pub(crate) pages: u32,
+    kind: Kind,
 }
 
 impl Request {
     fn one(block: u64) -> Self {
-        Self { block, pages: 1 }
+        let kind = Kind::Read;
+        Self {
+            block,
+            pages: 1,
+            kind,
+        }
     }
 
     /// The pages that `bytes` touch from an address in units of `unit` bytes.
@@ -51,6 +58,7 @@ impl Request {
     pub(crate) fn accesses(&self) -> impl DoubleEndedIterator<Item = Access> + '_ {
         (0..self.pages).map(|offset| Access {
             block: self.block.wrapping_add(offset.into()),
+            kind: self.kind,
         })
     }
 }
@@ -82,6 +90,8 @@ enum Format {
     OracleGeneral,
     /// The default output of blkparse
     Blkparse,
+    /// The output of valgrind --tool=lackey --trace-mem=yes
+    Lackey,
 }
 
 #[derive(clap::Args, Clone, Debug)]
@@ -119,7 +129,9 @@ pub(crate) fn open(input: Box<dyn Read>, options: &TraceOptions) -> Result<Box<d
     }
     if format == Format::Auto {
         let mut lines = input.head.split(|byte| b"\r\n".contains(byte));
-        if lines.any(blkparse::is_event) {
+        if lines.clone().any(lackey::is_own) {
+            format = Format::Lackey;
+        } else if lines.any(blkparse::is_event) {
             format = Format::Blkparse;
         }
     }
@@ -128,6 +140,7 @@ pub(crate) fn open(input: Box<dyn Read>, options: &TraceOptions) -> Result<Box<d
         Format::Auto | Format::Csv => text(input, table::Table::new(options)),
         Format::OracleGeneral => Box::new(oracle::Oracle::new(input, options)),
         Format::Blkparse => text(input, blkparse::Blkparse::new(options)),
+        Format::Lackey => text(input, lackey::Lackey),
     })
 }
 

@@ -19,6 +19,8 @@ mod srm;
 #[path = "../policy/src/lib.rs"]
 mod policy;
 
+#[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
+mod amsqm;
 mod dulo;
 mod ncc;
 mod token;
@@ -34,6 +36,8 @@ module! {
 
 /// Fields drop in order: each policy stops and leaves sysfs before the root goes.
 struct Pagewise {
+    #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
+    _amsqm: control::Control<amsqm::Amsqm>,
     _dulo: control::Control<dulo::Dulo>,
     _ncc: control::Control<ncc::Ncc>,
     _token: control::Control<token::Token>,
@@ -45,6 +49,8 @@ impl kernel::Module for Pagewise {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         let root = sys::sysfs::Dir::root()?;
         Ok(Self {
+            #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
+            _amsqm: control::Control::new(&root)?,
             _dulo: control::Control::new(&root)?,
             _ncc: control::Control::new(&root)?,
             _token: control::Control::new(&root)?,

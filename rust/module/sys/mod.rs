@@ -2,6 +2,8 @@
 
 //! The binding layer: safe interfaces over the kernel's hooks, and all the module's `unsafe`.
 
+#[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
+pub(crate) mod amsqm;
 #[macro_use]
 pub(crate) mod counter;
 pub(crate) mod dulo;

@@ -1,0 +1,288 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The processes being followed, and the memory that their bookkeeping takes.
+
+use super::stats;
+use crate::policy::amsqm::{Region, Slot, Space};
+use crate::sys::{amsqm::Mm, node};
+use core::mem::size_of;
+use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use kernel::alloc::Flags;
+use kernel::{new_spinlock, page::PAGE_SIZE, prelude::*, sync::SpinLock};
+
+const BUCKET_BITS: u32 = 7;
+const BUCKETS: usize = 1 << BUCKET_BITS;
+/// The size of a new process's table. Sizes are powers of two, as the allocator's are.
+const FIRST_TABLE: usize = 1024;
+/// Bookkeeping takes at most this share of memory.
+const LIMIT_PERMILLE: usize = 4;
+
+/// Bits that tell, without its lock, what a bucket may hold.
+pub(super) mod hint {
+    pub(crate) const ANY: u8 = 1;
+    pub(crate) const SUSPECTS: u8 = 2;
+    pub(crate) const COLD: u8 = 4;
+}
+
+type Slots = KVVec<Slot<Region>>;
+type Chain = Option<KBox<Process>>;
+
+pub(super) struct Process {
+    mm: Mm,
+    next: Chain,
+    table_bytes: usize,
+    /// The region at which sampling goes on.
+    pub(super) cursor: u64,
+    pub(super) space: Space<Slots>,
+}
+
+impl Process {
+    const BYTES: usize = size_of::<Self>().next_power_of_two();
+
+    fn hints(&self) -> u8 {
+        let suspects = u8::from(self.space.has_suspects()) * hint::SUSPECTS;
+        hint::ANY | suspects | (u8::from(self.space.has_cold()) * hint::COLD)
+    }
+}
+
+fn members(chain: &Chain) -> impl Iterator<Item = &Process> {
+    core::iter::successors(chain.as_deref(), |process| process.next.as_deref())
+}
+
+fn find<'a>(mut chain: &'a mut Chain, mm: &Mm) -> Option<&'a mut Process> {
+    loop {
+        let process = chain.as_deref_mut()?;
+        if process.mm == *mm {
+            return Some(process);
+        }
+        chain = &mut process.next;
+    }
+}
+
+fn push(chain: &mut Chain, mut process: KBox<Process>) {
+    process.next = chain.take();
+    *chain = Some(process);
+}
+
+fn pop(chain: &mut Chain) -> Option<KBox<Process>> {
+    let mut process = chain.take()?;
+    *chain = process.next.take();
+    Some(process)
+}
+
+struct Bucket {
+    /// Guards the chain and every process on it.
+    chain: Pin<KBox<SpinLock<Chain>>>,
+    /// Written under the lock. A set bit may be stale.
+    hints: AtomicU8,
+}
+
+/// A hash table of processes by address space.
+pub(super) struct Registry {
+    buckets: KVec<Bucket>,
+    bytes: AtomicUsize,
+    limit: usize,
+}
+
+impl Registry {
+    pub(super) fn new() -> Result<Self> {
+        let mut buckets = KVec::with_capacity(BUCKETS, GFP_KERNEL)?;
+        for _ in 0..BUCKETS {
+            let chain = KBox::pin_init(new_spinlock!(None, "pagewise_amsqm"), GFP_KERNEL)?;
+            let hints = AtomicU8::new(0);
+            buckets.push(Bucket { chain, hints }, GFP_KERNEL)?;
+        }
+        let pages: usize = (0..node::count()).map(node::pages).sum();
+        let bucket_bytes = size_of::<Bucket>() + size_of::<SpinLock<Chain>>();
+        Ok(Self {
+            buckets,
+            bytes: AtomicUsize::new(BUCKETS * bucket_bytes),
+            limit: pages / 1000 * LIMIT_PERMILLE * PAGE_SIZE,
+        })
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    pub(super) fn processes(&self) -> usize {
+        let count = |bucket: &Bucket| members(&bucket.chain.lock()).count();
+        self.buckets.iter().map(count).sum()
+    }
+
+    /// The index of a process's bucket.
+    pub(super) fn place(mm: &Mm) -> usize {
+        mm.id().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - BUCKET_BITS)
+    }
+
+    fn bucket(&self, mm: &Mm) -> Option<&Bucket> {
+        self.buckets.get(Self::place(mm))
+    }
+
+    /// Moves the first process of a bucket to its end, so that the others come before it.
+    pub(super) fn rotate(&self, bucket: usize) {
+        let Some(bucket) = self.buckets.get(bucket) else {
+            return;
+        };
+        let mut chain = bucket.chain.lock();
+        let first = pop(&mut chain);
+        let mut end = &mut *chain;
+        while let Some(process) = end {
+            end = &mut process.next;
+        }
+        *end = first;
+    }
+
+    /// Runs `action` on a process that is being followed, under a spinlock.
+    pub(super) fn with<R>(&self, mm: &Mm, action: impl FnOnce(&mut Process) -> R) -> Option<R> {
+        let bucket = self.bucket(mm)?;
+        let mut chain = bucket.chain.lock();
+        let process = find(&mut chain, mm)?;
+        let result = action(process);
+        let hints = bucket.hints.load(Relaxed);
+        if process.hints() & !hints != 0 {
+            bucket.hints.store(hints | process.hints(), Relaxed);
+        }
+        Some(result)
+    }
+
+    /// Like [`Self::with`], but first makes room for one more region if it can, and starts to
+    /// follow an unknown process if that is `worthwhile`.
+    pub(super) fn with_room<R>(
+        &self,
+        mm: &Mm,
+        (worthwhile, flags): (bool, Flags),
+        mut action: impl FnMut(&mut Process) -> R,
+    ) -> Option<R> {
+        let attempt = self.with(mm, |process| match process.space.queues().is_full() {
+            true => Err(process.table_bytes),
+            false => Ok(action(process)),
+        });
+        let made = match attempt {
+            Some(Ok(result)) => return Some(result),
+            Some(Err(table_bytes)) => self.enlarge(mm, table_bytes * 2, flags),
+            None if worthwhile => self.add(mm, flags),
+            None => return None,
+        };
+        if made.is_err() {
+            stats::untracked.inc();
+        }
+        self.with(mm, action)
+    }
+
+    /// Allocates a table, and counts it and `extra` bytes against the limit.
+    fn table(&self, bytes: usize, extra: usize, flags: Flags) -> Result<Slots> {
+        let charge = |used: usize| Some(used + bytes + extra).filter(|&sum| sum <= self.limit);
+        let charged = self.bytes.fetch_update(Relaxed, Relaxed, charge);
+        charged.map_err(|_| ENOMEM)?;
+        let slots = bytes / size_of::<Slot<Region>>();
+        Slots::from_elem(Slot::default(), slots, flags).map_err(|_| {
+            self.bytes.fetch_sub(bytes + extra, Relaxed);
+            ENOMEM
+        })
+    }
+
+    fn enlarge(&self, mm: &Mm, bytes: usize, flags: Flags) -> Result {
+        let mut spare = Some(self.table(bytes, 0, flags)?);
+        let spare_bytes = self.with(mm, |process| {
+            spare = spare.take().map(|larger| process.space.grow(larger));
+            let smaller = process.table_bytes.min(bytes);
+            process.table_bytes = process.table_bytes.max(bytes);
+            smaller
+        });
+        self.bytes.fetch_sub(spare_bytes.unwrap_or(bytes), Relaxed);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn add(&self, mm: &Mm, flags: Flags) -> Result {
+        let bucket = self.bucket(mm).ok_or(EINVAL)?;
+        let process = Process {
+            space: Space::new(self.table(FIRST_TABLE, Process::BYTES, flags)?),
+            mm: mm.clone(),
+            next: None,
+            table_bytes: FIRST_TABLE,
+            cursor: 0,
+        };
+        let process = KBox::new(process, flags);
+        let mut chain = bucket.chain.lock();
+        if find(&mut chain, mm).is_none() {
+            if let Ok(process) = process {
+                bucket.hints.fetch_or(hint::ANY, Relaxed);
+                push(&mut chain, process);
+                return Ok(());
+            }
+        }
+        drop(chain);
+        self.bytes.fetch_sub(FIRST_TABLE + Process::BYTES, Relaxed);
+        Ok(process.map(drop)?)
+    }
+
+    /// The first process in a bucket, from `*position` on, that has the hint and is `wanted`.
+    /// Processes that come and go meanwhile may make a scan skip or repeat one.
+    fn next_in(
+        &self,
+        (bucket, position): (usize, &mut usize),
+        hint: u8,
+        wanted: impl Fn(&Mm) -> bool,
+    ) -> Option<Mm> {
+        let bucket = self.buckets.get(bucket)?;
+        if bucket.hints.load(Relaxed) & hint == 0 {
+            return None;
+        }
+        let chain = bucket.chain.lock();
+        let mut rest = members(&chain).enumerate().skip(*position);
+        match rest.find(|(_, process)| process.hints() & hint != 0 && wanted(&process.mm)) {
+            Some((index, process)) => {
+                *position = index + 1;
+                Some(process.mm.clone())
+            }
+            None => {
+                let hints = members(&chain).fold(0, |hints, process| hints | process.hints());
+                bucket.hints.store(hints, Relaxed);
+                None
+            }
+        }
+    }
+
+    /// The processes that [`Self::next_in`] finds in every bucket, starting with `first`.
+    pub(super) fn scan<'a>(
+        &'a self,
+        first: usize,
+        hint: u8,
+        wanted: impl Fn(&Mm) -> bool + Copy + 'a,
+    ) -> impl Iterator<Item = Mm> + 'a {
+        let buckets = (0..BUCKETS).map(move |step| first.wrapping_add(step) % BUCKETS);
+        buckets.flat_map(move |bucket| {
+            let mut position = 0;
+            core::iter::from_fn(move || self.next_in((bucket, &mut position), hint, wanted))
+        })
+    }
+
+    /// Forgets the processes that are not to be kept, and frees them outside the locks.
+    pub(super) fn retain(&self, keep: impl Fn(&Mm) -> bool) {
+        for bucket in &self.buckets {
+            let mut gone = None;
+            let mut chain = bucket.chain.lock();
+            if members(&chain).any(|process| !keep(&process.mm)) {
+                let mut all = chain.take();
+                while let Some(process) = pop(&mut all) {
+                    let kept = keep(&process.mm);
+                    push(if kept { &mut chain } else { &mut gone }, process);
+                }
+            }
+            drop(chain);
+            while let Some(process) = pop(&mut gone) {
+                let bytes = process.table_bytes + Process::BYTES;
+                self.bytes.fetch_sub(bytes, Relaxed);
+            }
+        }
+    }
+}
+
+impl Drop for Registry {
+    /// Dropping a chain whole would recurse once for each process on it.
+    fn drop(&mut self) {
+        self.retain(|_| false);
+    }
+}

@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests of the amsqm policy on real pages. Run in a guest with swap.
+
+mod contents;
+mod pressure;
+mod sizes;
+
+use amsqm_tests::Heap;
+use anyhow::{Context, Result};
+use pagewise_kit::{wait_until, write, Policy};
+use std::process::ExitCode;
+
+const THP: &str = "/sys/kernel/mm/transparent_hugepage";
+
+fn set_thp(file: &str, value: impl std::fmt::Display) -> Result<()> {
+    write(format!("{THP}/{file}"), value)
+}
+
+/// The policy, off and with THP `always`. Samples come quickly, to keep the tests short.
+fn stopped() -> Result<Policy> {
+    let policy = Policy::new("amsqm");
+    policy.disable()?;
+    policy.set("sample_ms", 100)?;
+    policy.set("cold_samples", 250)?;
+    set_thp("enabled", "always")?;
+    Ok(policy)
+}
+
+/// The policy, on and with no history.
+fn started() -> Result<Policy> {
+    let policy = stopped()?;
+    policy.enable()?;
+    Ok(policy)
+}
+
+/// Keeps writing `hot` until the heap's usage is as `wanted`.
+fn heat_until(
+    heap: &mut Heap,
+    hot: impl IntoIterator<Item = usize> + Clone,
+    wanted: impl Fn(amsqm_tests::Usage) -> bool,
+) -> Result<()> {
+    wait_until("the heap to change", 60, || {
+        heap.write(hot.clone());
+        Ok(wanted(heap.usage()?))
+    })
+    .with_context(|| format!("{:?}", heap.usage()))
+}
+
+/// Keeps writing `hot` while the policy samples every region several times.
+fn heat(policy: &Policy, heap: &mut Heap, hot: &[usize]) -> Result<()> {
+    let enough = policy.stat("samples")? + 6 * (heap.pages() / amsqm_tests::REGION + 4) as u64;
+    wait_until("samples", 60, || {
+        heap.write(hot.iter().copied());
+        Ok(policy.stat("samples")? >= enough)
+    })
+}
+
+fn main() -> ExitCode {
+    pagewise_kit::run(&[
+        ("sizes/sparse", sizes::sparse),
+        ("sizes/dense", sizes::dense),
+        ("sizes/mixed", sizes::mixed),
+        ("sizes/threshold", sizes::threshold),
+        ("sizes/populate", sizes::populate),
+        ("sizes/older_heap", sizes::older_heap),
+        ("sizes/holes", sizes::holes),
+        ("sizes/cold_padding", sizes::cold_padding),
+        ("sizes/opt_outs", sizes::opt_outs),
+        ("sizes/madvise_mode", sizes::madvise_mode),
+        ("sizes/khugepaged", sizes::khugepaged),
+        ("contents/fork", contents::fork),
+        ("contents/remap", contents::remap),
+        ("contents/locked", contents::locked),
+        ("contents/pinned", contents::pinned),
+        ("pressure/zeros_first", pressure::zeros_first),
+        ("pressure/cold_first", pressure::cold_first),
+        ("pressure/thrash", pressure::thrash),
+        ("contents/races", contents::races),
+    ])
+}

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is given up under a memory limit. Each test runs under both LRUs.
+
+use super::{heat, heat_until, started, stopped};
+use amsqm_tests::{regions, Heap, PAGE, REGION};
+use anyhow::{ensure, Context, Result};
+use fastrand::Rng;
+use pagewise_kit::{set_mglru, wait_until, Cgroup};
+
+fn under_both_lrus(test: impl Fn(&Cgroup) -> Result<()>) -> Result<()> {
+    for mglru in [true, false] {
+        set_mglru(mglru)?;
+        let cgroup = Cgroup::new("pressure")?;
+        cgroup.enter()?;
+        test(&cgroup).with_context(|| format!("MGLRU: {mglru}"))?;
+        ensure!(cgroup.stat("memory.events", "oom_kill")? == 0, "OOM kill");
+    }
+    Ok(())
+}
+
+/// Has reclaim take `pages` from the cgroup, and leaves the limit there.
+fn squeeze(cgroup: &Cgroup, pages: usize) -> Result<()> {
+    let charged: usize = cgroup.get("memory.current")?.parse()?;
+    cgroup.set("memory.high", charged - pages * PAGE)
+}
+
+/// Hot huge pages give up their zeros, and nothing else has to go.
+pub fn zeros_first() -> Result<()> {
+    under_both_lrus(|cgroup| {
+        let _policy = started()?;
+        let mut heap = Heap::new(6)?;
+        heat_until(&mut heap, regions(0..6), |usage| usage.huge == 6 * REGION)?;
+        // A sample would find these zeros too, if it came to a page that is still on trial.
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        heap.clear(regions(2..6).filter(|page| page % REGION >= 32));
+        squeeze(cgroup, 2 * REGION)?;
+        let usage = heap.usage()?;
+        ensure!(usage.swapped == 0 && usage.huge >= 2 * REGION, "{usage:?}");
+        ensure!(usage.resident <= 4 * REGION + 64, "{usage:?}");
+        heap.verify(heap.all())
+    })
+}
+
+/// The cold regions go although they are the newest, and the hot ones stay huge.
+pub fn cold_first() -> Result<()> {
+    under_both_lrus(|cgroup| {
+        let policy = started()?;
+        let mut heap = Heap::new(4)?;
+        heat_until(&mut heap, regions(0..4), |usage| usage.huge == 4 * REGION)?;
+        policy.set("cold_samples", 4)?;
+        let (hot, before) = (Vec::from_iter(regions(0..2)), policy.stat("evicted_pages")?);
+        heat(&policy, &mut heap, &hot)?;
+        heat(&policy, &mut heap, &hot)?;
+        squeeze(cgroup, REGION / 2)?;
+        ensure!(
+            policy.stat("evicted_pages")? > before,
+            "no victim was named"
+        );
+        let swapped = heap.usage()?.swapped;
+        cgroup.set("memory.high", "max")?;
+        heap.verify(hot)?;
+        let usage = heap.usage()?;
+        ensure!(
+            swapped > 0 && usage.swapped == swapped,
+            "hot pages went: {usage:?}"
+        );
+        heap.verify(heap.all())
+    })
+}
+
+/// Scattered faults on swap demote huge pages, a scan is read in blocks, and calm undoes it all.
+pub fn thrash() -> Result<()> {
+    under_both_lrus(|cgroup| {
+        let policy = stopped()?;
+        let mut heap = Heap::new(4)?;
+        heap.write(heap.all());
+        policy.enable()?;
+        let before = policy.stats()?;
+        let grew = |name: &str| anyhow::Ok(policy.stat(name)? > before[name]);
+        // Only the first region can go, so that huge pages are left to demote.
+        heap.lock(regions(1..4), true)?;
+        squeeze(cgroup, REGION * 3 / 4)?;
+        heap.lock(regions(1..4), false)?;
+        ensure!(grew("swap_splits")?, "a huge page was swapped whole");
+
+        let mut rng = Rng::with_seed(3);
+        wait_until("the last huge page to go", 60, || {
+            heap.write((0..200).map(|_| rng.usize(0..4 * REGION)));
+            Ok(heap.usage()?.huge == 0)
+        })?;
+        ensure!(grew("demotions")?, "no demotion");
+        squeeze(cgroup, REGION / 2)?;
+        heap.verify(heap.all())?;
+        heap.verify(heap.all())?;
+        ensure!(grew("block_fetches")?, "no block was read");
+
+        cgroup.set("memory.high", "max")?;
+        heat_until(&mut heap, regions(0..4), |usage| usage.huge == 4 * REGION)?;
+        heap.verify(heap.all())
+    })
+}

@@ -4,7 +4,7 @@
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
 
-.PHONY: all torture setup release debug stock tools run bench test shell install uninstall linux patches clean help
+.PHONY: all torture setup release debug stock tools run bench test shell install uninstall deb linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -50,6 +50,10 @@ install: $(if $(SUDO_USER),,all) ## Install the command and its guest kernels (P
 
 uninstall: ## Remove what make install put under PREFIX
 	@scripts/install.sh uninstall
+
+deb: all ## Build Debian packages of the kernel, module and command (KERNEL_CONFIG=FILE)
+	@scripts/setup.sh build deb
+	@scripts/deb.sh
 
 linux: setup ## Create linux/, a git work tree with the series applied
 	@scripts/series.sh tree

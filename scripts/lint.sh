@@ -32,6 +32,6 @@ checkpatch)
 	sources '*.patch' | checkpatch
 	sources '*.[ch]' | checkpatch --file
 	;;
-shellcheck) sources '*.sh' | xargs -0 shellcheck -x .ci/run ;;
+shellcheck) sources '*.sh' | xargs -0 shellcheck -x .ci/run packaging/*.p*{inst,rm} ;;
 *) die "usage: $0 rustfmt|clippy|checkpatch|shellcheck" ;;
 esac

@@ -18,6 +18,9 @@ use std::{collections::BTreeMap, path::Path, thread, time::Duration};
 /// How long `status` watches the counters to see whether a policy is acting.
 const WATCH: Duration = Duration::from_secs(1);
 
+/// How the names start of counters that say why a policy did nothing.
+const ASIDE: [&str; 4] = ["aside_", "exempt", "ignored_", "skipped_"];
+
 #[derive(Serialize)]
 pub(crate) struct Status<'a> {
     pub(crate) enabled: bool,
@@ -27,25 +30,44 @@ pub(crate) struct Status<'a> {
     pub(crate) summary: Option<String>,
     /// A caveat of the policy's own, whether it is on or off.
     pub(crate) note: Option<String>,
+    facts: &'a BTreeMap<String, Value>,
     stats: &'a BTreeMap<String, Value>,
+}
+
+/// Why a policy whose counters show no work did none.
+fn idleness(before: &Policy, now: &Policy, machine: &Machine) -> Option<String> {
+    let moved = now
+        .stats
+        .iter()
+        .filter(|(name, value)| before.stats.get(*name) != Some(value));
+    let moved: Vec<_> = moved.map(|(name, _)| name.as_str()).collect();
+    let holds_tokens = now.stats.get("holders").and_then(Value::number) > Some(0);
+    if holds_tokens
+        || !moved
+            .iter()
+            .all(|name| ASIDE.iter().any(|start| name.starts_with(start)))
+    {
+        None
+    } else if !moved.is_empty() {
+        Some(format!("stepping aside: see {}", moved.join(", ")))
+    } else if now.name == "token" && machine.swap_kib == 0 {
+        Some("idle: no job thrashes, and there is no swap".into())
+    } else {
+        Some("idle: nothing to do just now".into())
+    }
 }
 
 impl<'a> Status<'a> {
     /// Judges a policy from two readings of its files.
     pub(crate) fn new(before: &Policy, now: &'a Policy, machine: &Machine) -> Self {
         let said = now.says("reason");
-        let idle = || {
-            let swap = if now.name == "token" && machine.swap_kib == 0 {
-                ", and no swap"
-            } else {
-                ""
-            };
-            (before.stats == now.stats).then(|| format!("idle: nothing to do just now{swap}"))
-        };
+        // dulo can be told to treat every disk as rotational.
+        let overridden = now.tunables.get("all_devices") == Some(&Value::Number(1));
+        let obstacle = || needs::obstacle(&now.name, machine).filter(|_| !overridden);
         let reason = match now.enabled() {
             true => said
-                .or_else(|| needs::obstacle(&now.name, machine))
-                .or_else(idle),
+                .or_else(obstacle)
+                .or_else(|| idleness(before, now, machine)),
             false => said.or(Some("not enabled".into())),
         };
         let summary = headline(before, now).filter(|_| now.enabled());
@@ -55,6 +77,7 @@ impl<'a> Status<'a> {
             reason,
             summary,
             note: now.says("note"),
+            facts: &now.facts,
             stats: &now.stats,
         }
     }
@@ -175,4 +198,30 @@ pub(crate) fn get(sysfs: &Sysfs, names: &[String], as_json: bool) -> Result<Stri
         }
     };
     Ok(values.into_iter().map(line).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stepping_aside_is_not_acting() {
+        let policy = |work, skipped| Policy {
+            name: "sixth".into(),
+            tunables: [("enabled".into(), Value::Number(1))].into(),
+            stats: [
+                ("work".into(), Value::Number(work)),
+                ("skipped_busy".into(), Value::Number(skipped)),
+            ]
+            .into(),
+            ..Policy::default()
+        };
+        let reason = |now| Status::new(&policy(0, 0), &now, &Machine::default()).reason;
+        assert_eq!(reason(policy(1, 1)), None);
+        assert_eq!(
+            reason(policy(0, 1)).unwrap(),
+            "stepping aside: see skipped_busy"
+        );
+        assert!(reason(policy(0, 0)).unwrap().starts_with("idle"));
+    }
 }

@@ -56,7 +56,11 @@ fn panel(
     let mut lines = vec![format!("{:7} {state:7} {}", now.name, status.remark())];
     lines.extend(status.note.iter().map(|note| format!("  {note}")));
     let mut cells = Vec::new();
-    for (name, value) in now.stats.iter().filter(|_| status.enabled) {
+    // Facts that are text, such as who holds the tokens, change as statistics do.
+    let facts = now.facts.iter().filter(|(name, value)| {
+        value.number().is_none() && !["note", "reason"].contains(&name.as_str())
+    });
+    for (name, value) in facts.chain(&now.stats).filter(|_| status.enabled) {
         match value {
             Value::Number(number) => {
                 let old = before
@@ -76,7 +80,7 @@ fn panel(
             Value::List(_) | Value::Table(_) => lines.push(format!("  {name:22} {value}")),
             Value::Text(text) => lines.extend(
                 text.lines()
-                    .map(|line| format!("  {name:22} {}", printable(line))),
+                    .map(|line| format!("  {name:8} {}", printable(line))),
             ),
         }
     }

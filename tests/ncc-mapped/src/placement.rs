@@ -42,6 +42,16 @@ fn switch() -> Result<()> {
     Ok(())
 }
 
+fn cpu_time() -> Duration {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `time` is writable.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
 /// Succeeds if the resident text of this program is on node 1.
 pub fn report_text() -> ExitCode {
     let count = || -> Result<bool> {
@@ -57,6 +67,10 @@ pub fn report_text() -> ExitCode {
             bounds.next().context(line.to_owned())??,
             bounds.next().context(line.to_owned())??,
         );
+        // Faults in a task's first moments map originals, so outlast those and fault again.
+        while cpu_time() < Duration::from_millis(20) {}
+        // SAFETY: Text is clean, and faults back in from its file.
+        unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_DONTNEED) };
         let nodes = nodes_of(start, (end - start) / PAGE)?;
         let on = |node| nodes.iter().filter(|&&found| found == node).count();
         Ok(on(1) > 0 && on(1) >= 19 * on(0))

@@ -28,7 +28,7 @@ cc1)
 	;;
 sqlite1) database 10000 ;;
 sqlite3) database 12000 ;;
-bit-r) exec token-jobs bit-reversal 19 24 ;;
+bit-r) exec token-jobs bit-reversal 19 8 ;;
 lu) exec token-jobs lu 800 ;;
 *) echo "$0: no program $1" >&2 && exit 2 ;;
 esac

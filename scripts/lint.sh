@@ -17,8 +17,9 @@ sources() {
 
 # A new file needs no MAINTAINERS entry while the series is out of tree.
 checkpatch() {
-	xargs -0 -r perl "$PRISTINE/scripts/checkpatch.pl" --root "$PRISTINE" --quiet --show-types \
-		--ignore FILE_PATH_CHANGES "$@"
+	# Inside a git checkout, checkpatch would take a tracked patch for source.
+	GIT_DIR=/nonexistent xargs -0 -r perl "$PRISTINE/scripts/checkpatch.pl" --root "$PRISTINE" \
+		--quiet --show-types --ignore FILE_PATH_CHANGES "$@"
 }
 
 case ${1:-} in

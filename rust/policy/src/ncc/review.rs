@@ -6,8 +6,6 @@
 const SOLE_READS: u8 = 8;
 /// How long a mapped replica of data must have been the only copy in use.
 const SOLE_MAPPED_MS: u32 = 1000;
-/// Times of use are sampled a little apart, so differences below this mean nothing.
-const CLOCK_SLACK_MS: u32 = 100;
 
 /// How a replica has been used.
 #[derive(Clone, Copy, Debug, Default)]
@@ -48,8 +46,9 @@ impl Review {
     ///
     /// Nodes that share a file often read it in bursts, seconds apart, and moving it after each
     /// would undo the replication. So once a page has been shared, only the long wait applies.
+    /// A use shortly before the replica was made counts as sharing.
     pub fn judge(&self, usage: Usage, age_ms: u32, frequency: u8, text: bool) -> Fate {
-        let shared = usage.others_idle_ms <= age_ms.saturating_add(CLOCK_SLACK_MS);
+        let shared = usage.others_idle_ms <= age_ms.saturating_add(self.promote_ms);
         if !shared {
             let busy = frequency >= SOLE_READS && age_ms >= self.promote_ms;
             let mapped = usage.mapped && age_ms >= SOLE_MAPPED_MS;
@@ -101,6 +100,7 @@ mod tests {
     #[test]
     fn shared_data_stays_through_bursts_and_pauses() {
         assert_eq!(judge(0, 20, 100, 255), Fate::Keep);
+        assert_eq!(judge(0, 12, 10, 255), Fate::Keep);
         assert_eq!(judge(20, 0, 100, 255), Fate::Keep);
         assert_eq!(judge(500, 510, 600, 255), Fate::Keep);
     }

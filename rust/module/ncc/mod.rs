@@ -90,7 +90,7 @@ impl Policy for Ncc {
 
     fn tuned(&self) {
         let mut history = History::default();
-        let waits = matches!(Nodes::remote_read(&mut history), Verdict::Wait);
+        let waits = matches!(Nodes::remote_read(&mut history, false), Verdict::Wait);
         self.hooks.set_first_history(waits.then_some(history));
     }
 }
@@ -127,8 +127,12 @@ impl Hooks for Nodes {
         &stats::skipped_memory,
     ];
 
-    fn remote_read(history: &mut History) -> Verdict {
-        if tunables::observe.get() == 1 || !history.read(tunables::threshold.get() as u8) {
+    fn remote_read(history: &mut History, amid_writes: bool) -> Verdict {
+        let mut threshold = tunables::threshold.get() as u8;
+        if amid_writes && tunables::write_backoff.get() == 1 {
+            threshold = History::threshold_amid_writes(threshold);
+        }
+        if tunables::observe.get() == 1 || !history.read(threshold) {
             Verdict::Wait
         } else if tunables::defer.get() == 1 {
             Verdict::CopyLater

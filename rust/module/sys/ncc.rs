@@ -46,8 +46,8 @@ pub(crate) type Events = [&'static Counter; hooks::PAGEWISE_NCC_NR_EVENTS as usi
 pub(crate) trait Hooks: Send + Sync + 'static {
     const EVENTS: Events;
 
-    /// A node read a remote page of which it has no replica.
-    fn remote_read(history: &mut History) -> Verdict;
+    /// A node read a remote page of which it has no replica; `amid_writes` if its file is dirty.
+    fn remote_read(history: &mut History, amid_writes: bool) -> Verdict;
     /// Whether replicas may be mapped.
     fn may_map() -> bool;
     /// A node used a remote page, of which it has no replica, through a mapping.
@@ -166,9 +166,14 @@ unsafe fn policy<'a, T>(data: *mut c_void) -> &'a T {
 /// # Safety
 ///
 /// `bits` must be valid, and this call's alone.
-unsafe extern "C" fn remote_read<T: Hooks>(bits: *mut u32) -> pagewise_ncc_verdict {
+unsafe extern "C" fn remote_read<T: Hooks>(
+    bits: *mut u32,
+    amid_writes: bool,
+) -> pagewise_ncc_verdict {
     // SAFETY: By this function's contract.
-    update(unsafe { &mut *bits }, T::remote_read)
+    update(unsafe { &mut *bits }, |history| {
+        T::remote_read(history, amid_writes)
+    })
 }
 
 extern "C" fn may_map<T: Hooks>() -> bool {

@@ -133,7 +133,7 @@ impl<A: Attribute> Node<A> {
             )
         };
         let text = core::str::from_utf8(bytes).map_err(|_| EINVAL);
-        match text.and_then(|text| node.attribute.store(text.trim_ascii())) {
+        match text.and_then(|text| node.attribute.store(text.trim())) {
             Ok(()) => len as isize,
             Err(error) => error.to_errno() as isize,
         }

@@ -63,6 +63,11 @@ impl History {
         u32::from(self.reads) >= needed || self.reads == u16::MAX
     }
 
+    /// The threshold for a file that is being written: one level of back-off in advance.
+    pub fn threshold_amid_writes(threshold: u8) -> u8 {
+        threshold.saturating_mul(1 << BACKOFF_SHIFT)
+    }
+
     /// Counts a fault on program text, which earns a replica at once: code is run many times, and
     /// once it is mapped nothing would count that.
     pub fn text_fault(&mut self, threshold: u8) -> bool {
@@ -128,6 +133,11 @@ mod tests {
     #[test]
     fn the_papers_threshold_copies_on_the_second_read() {
         assert_eq!(reads_to_earn(History::default(), 2), 2);
+    }
+
+    #[test]
+    fn a_file_that_is_being_written_needs_more_reads() {
+        assert_eq!([2, 100].map(History::threshold_amid_writes), [8, 255]);
     }
 
     #[test]

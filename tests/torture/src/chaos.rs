@@ -8,7 +8,6 @@
 use anyhow::{ensure, Result};
 use fastrand::Rng;
 use pagewise_kit::{self as kit, Cgroup, Policy};
-use std::collections::BTreeMap;
 use std::os::unix::{fs::PermissionsExt, process::ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::{fs, process::Command, thread, time::Duration};
@@ -74,7 +73,6 @@ pub struct Chaos<'a> {
     workers: &'a Cgroup,
     /// The strikes left in this round, so that each has its turn.
     round: Vec<(&'static str, Strike)>,
-    counts: BTreeMap<&'static str, u64>,
 }
 
 impl<'a> Chaos<'a> {
@@ -83,7 +81,6 @@ impl<'a> Chaos<'a> {
             random: Rng::with_seed(seed),
             workers,
             round: Vec::new(),
-            counts: BTreeMap::new(),
         }
     }
 
@@ -93,17 +90,11 @@ impl<'a> Chaos<'a> {
             self.random.shuffle(&mut self.round);
         }
         if let Some((name, strike)) = self.round.pop() {
-            *self.counts.entry(name).or_default() += 1;
+            println!("# {name}");
             strike(self).map_err(|error| error.context(name))?;
         }
         self.pause();
         Ok(())
-    }
-
-    pub fn report(&self) {
-        for (name, count) in &self.counts {
-            println!("# {name}: {count}");
-        }
     }
 
     fn pause(&mut self) {

@@ -132,7 +132,6 @@ fn chaos() -> Result<()> {
         let status = worker.wait()?;
         ensure!(status.success(), "a {kind} worker ended with {status}");
     }
-    chaos.report();
     disturbed
 }
 

@@ -54,6 +54,11 @@ pub(crate) fn command(guest: &Guest, topology: &Topology, files: &Files) -> Resu
     let config = guest.config;
     let kernel = guest.layout.built(config.kernel, "bzImage")?;
     let mut command = bare(guest.layout)?;
+    if config.kernel == crate::Flavour::Debug {
+        // The default machine computes its interrupt routes in an ACPI loop, which takes KASAN
+        // 20 seconds a device under emulation. This one has them in a table.
+        command.args(["-machine", "q35"]);
+    }
     command
         .arg("-kernel")
         .arg(kernel)

@@ -35,10 +35,10 @@ pub fn tell_model(plan: &Plan, order: &str) -> Result<()> {
     machine::write(format!("{PROBE}/control"), order)
 }
 
-/// The first word of a file, as a number.
+/// The number in a file that holds nothing else.
 pub fn number(path: impl AsRef<Path>) -> Option<f64> {
     let text = fs::read_to_string(path).ok()?;
-    text.split_whitespace().next()?.parse().ok()
+    text.trim().parse().ok()
 }
 
 /// A file of "name value" lines.

@@ -278,7 +278,7 @@ fn the_table_is_bounded_and_never_invents_a_time() {
             let at = table.locate(disk, block);
             match action {
                 0 => table.shrink(count as usize % 8),
-                1..=3 => drop(table.grow(Page::new().unwrap())),
+                1..=3 => assert_eq!(table.pages() < 8, table.grow(Page::new().unwrap())),
                 4..=9 => {
                     table.tick();
                     now += 1;

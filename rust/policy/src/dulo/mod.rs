@@ -171,12 +171,12 @@ impl<S: Storage> Dulo<S> {
         Some(self.recent)
     }
 
-    /// Finds the queue of `key`, or gives it an empty one. If there is none, the queue that has
-    /// been idle for longest is drained a little, so that cgroups long gone cannot keep them all.
-    fn find_or_claim(&mut self, key: u64) -> Option<usize> {
-        if let Some(index) = self.find(key) {
-            return Some(index);
-        }
+    /// Gives `key` an empty queue. If there is none, the queue that has been idle for longest is
+    /// drained a little, so that cgroups long gone cannot keep them all.
+    ///
+    /// Not inlined, because a new queue takes a kilobyte of stack.
+    #[inline(never)]
+    fn claim(&mut self, key: u64) -> Option<usize> {
         let table = &self.table;
         let idleness = |queue: &Queue| (queue.pages() == 0, table.age(queue.last_tick));
         let queues = self.queues.iter_mut().enumerate().rev();
@@ -210,7 +210,7 @@ impl<S: Storage> Dulo<S> {
     }
 
     fn stage(&mut self, key: u64, block: Block, demoted: bool) -> Option<()> {
-        let Some(index) = self.find_or_claim(key) else {
+        let Some(index) = self.find(key).or_else(|| self.claim(key)) else {
             self.stats.refused = self.stats.refused.wrapping_add(1);
             return None;
         };

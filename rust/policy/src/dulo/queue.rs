@@ -228,18 +228,18 @@ impl Queue {
 
     /// The block with the lowest `H`. Of equal ones, that of the shorter sequence is the older.
     pub(super) fn lowest(&self, entries: &[Entry]) -> Option<u32> {
-        let mut best: Option<(i32, u32)> = None;
+        let (mut best, mut least) = (None, i32::MAX);
         for (rings, mut bits) in self.rings.chunks_exact(64).zip(self.occupied) {
             while bits != 0 {
                 let slot = rings.get(bits.trailing_zeros() as usize)?.oldest()?;
                 bits &= bits - 1;
                 let credit = self.credit(entries.get(slot as usize)?.value);
-                if !best.is_some_and(|(lowest, _)| lowest <= credit) {
-                    best = Some((credit, slot));
+                if credit < least {
+                    (best, least) = (Some(slot), credit);
                 }
             }
         }
-        best.map(|(_, slot)| slot)
+        best
     }
 
     fn credit(&self, value: u32) -> i32 {

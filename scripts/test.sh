@@ -13,6 +13,7 @@ build() {
 }
 
 build setup.sh build test
+build fsx.sh
 build tools.sh
 build kernel.sh release
 build kernel.sh debug

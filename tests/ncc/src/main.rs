@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests of `ncc`, for the debug kernel with two nodes, a disk and swap.
+//! Arguments select the tests whose names start with them.
+
+mod adapt;
+mod change;
+mod exercise;
+mod memory;
+mod race;
+mod rig;
+mod serve;
+mod sys;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let groups = [
+        serve::TESTS,
+        change::TESTS,
+        race::TESTS,
+        exercise::TESTS,
+        adapt::TESTS,
+        memory::TESTS,
+    ];
+    pagewise_kit::run(&groups.concat())
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which reads make replicas, and which are served from them.
+
+use crate::rig::{on_xfs, same, Ncc, Sample, AWAY, HOME};
+use crate::sys::{Map, PAGE};
+use anyhow::{ensure, Result};
+use nix::{
+    fcntl::{splice, SpliceFFlags},
+    sys::{sendfile::sendfile, uio::preadv},
+};
+use pagewise_kit::{self as kit, Test};
+use std::{
+    env,
+    fs::File,
+    io::{IoSliceMut, Read},
+    os::unix::{fs::FileExt, net::UnixStream},
+};
+
+pub const TESTS: &[Test] = &[
+    ("serve_read", || served(read)),
+    ("serve_readv", || served(readv)),
+    ("serve_splice", || served(|file| drain(spliced(file)?))),
+    ("serve_sendfile", || served(sent)),
+    ("serve_large_folios", large_folios),
+    ("serve_after_threshold", after_threshold),
+    ("serve_local_reads_in_place", local_reads_in_place),
+    ("serve_no_block_device", no_block_device),
+    ("serve_pipe_across_unload", pipe_across_unload),
+];
+
+/// The part that each call reads: it starts and ends inside a page, and fits a pipe.
+const OFFSET: usize = 3 * PAGE + 100;
+const BYTES: usize = 12 * PAGE;
+
+fn read(file: &File) -> Result<Vec<u8>> {
+    let mut data = vec![0; BYTES];
+    file.read_exact_at(&mut data, OFFSET as u64)?;
+    Ok(data)
+}
+
+fn readv(file: &File) -> Result<Vec<u8>> {
+    let mut data = vec![0; BYTES];
+    let mut parts: Vec<_> = data.chunks_mut(3001).map(IoSliceMut::new).collect();
+    ensure!(preadv(file, &mut parts, OFFSET as i64)? == BYTES);
+    Ok(data)
+}
+
+/// A pipe that holds the part.
+fn spliced(file: &File) -> Result<File> {
+    let (out, into) = nix::unistd::pipe()?;
+    let (offset, flags) = (&mut (OFFSET as i64), SpliceFFlags::empty());
+    ensure!(splice(file, Some(offset), &into, None, BYTES, flags)? == BYTES);
+    Ok(out.into())
+}
+
+fn sent(file: &File) -> Result<Vec<u8>> {
+    let (out, into) = UnixStream::pair()?;
+    ensure!(sendfile(into, file, Some(&mut (OFFSET as i64)), BYTES)? == BYTES);
+    drain(out)
+}
+
+fn drain(mut source: impl Read) -> Result<Vec<u8>> {
+    let mut data = Vec::new();
+    source.read_to_end(&mut data)?;
+    Ok(data)
+}
+
+/// The call makes replicas by itself, and is then served from them.
+fn served(call: fn(&File) -> Result<Vec<u8>>) -> Result<()> {
+    let ncc = Ncc::on(&[])?;
+    let sample = Sample::new(32 * PAGE)?;
+    kit::pin_to_node(AWAY)?;
+    let once = || {
+        same(
+            &call(&sample.file)?,
+            &sample.data[OFFSET..][..BYTES],
+            OFFSET,
+        )
+    };
+    once()?;
+    once()?;
+    let (served, replicas) = (ncc.growth("replica_reads", once)?, ncc.replicas()?);
+    ensure!(
+        (served, replicas) == (13, 13),
+        "{served} served, {replicas} made"
+    );
+    Ok(())
+}
+
+fn large_folios() -> Result<()> {
+    if !on_xfs()? {
+        return Err(kit::skip("only XFS has them"));
+    }
+    let sample = Ncc::on(&[])?.replicated(512)?;
+    let large = Map::view(&sample.file)?.large_pages()?;
+    ensure!(large >= 256, "only {large} pages were in large folios");
+    Ok(())
+}
+
+fn after_threshold() -> Result<()> {
+    let mut ncc = Ncc::on(&[])?;
+    ensure!(ncc.get("threshold")? == "2", "the default has changed");
+    for threshold in [2, 1, 5] {
+        ncc.tune("threshold", threshold)?;
+        let sample = Sample::new(16 * PAGE)?;
+        for reads in 1..=threshold {
+            let copied = ncc.growth("copied", || sample.check(AWAY))?;
+            let expected = if reads == threshold { 16 } else { 0 };
+            ensure!(
+                copied == expected,
+                "{copied} copies on read {reads} of {threshold}"
+            );
+        }
+        ensure!(ncc.get("stats/replicas_per_node")? == "0 16");
+    }
+    Ok(())
+}
+
+fn local_reads_in_place() -> Result<()> {
+    let ncc = Ncc::on(&[])?;
+    let sample = Sample::new(16 * PAGE)?;
+    ensure!(ncc.growth("local_reads", || sample.check_times(HOME, 4))? >= 64);
+    ensure!(ncc.replicas()? == 0);
+    Ok(())
+}
+
+/// A filesystem changes its device's cached pages without any hook.
+fn no_block_device() -> Result<()> {
+    let ncc = Ncc::on(&[])?;
+    let device = File::open(env::var("PAGEWISE_DISK_DEV")?)?;
+    let skipped = ncc.growth("skipped_filesystem", || {
+        [HOME, AWAY, AWAY, AWAY].into_iter().try_for_each(|node| {
+            kit::pin_to_node(node)?;
+            Ok(device.read_exact_at(&mut [0; 4 * PAGE], 100 << 20)?)
+        })
+    })?;
+    ensure!(skipped >= 12 && ncc.replicas()? == 0, "{skipped} skipped");
+    Ok(())
+}
+
+fn pipe_across_unload() -> Result<()> {
+    let ncc = Ncc::on(&[])?;
+    let sample = ncc.replicated(32)?;
+    let before = ncc.stat("replica_reads")?;
+    let pipe = spliced(&sample.file)?;
+    ensure!(ncc.stat("replica_reads")? - before == 13);
+
+    kit::unload_module()?;
+    // Had the replicas been freed, this would take their pages and clear them.
+    let found = Map::anonymous(4 << 20).and_then(|_reused| drain(pipe));
+    kit::load_module()?;
+    same(&found?, &sample.data[OFFSET..][..BYTES], OFFSET)
+}

@@ -15,6 +15,8 @@ const LEASE_TICKS: usize = 2;
 const IDLE_TICKS: usize = 2;
 /// The least that is worth carving for a sequence.
 const MIN_STEP: usize = 32;
+/// Useless free blocks of each size that a quick search passes. What the last run left is in front.
+const GLANCE: usize = 16;
 /// Refaults between two runs that show the page cache to be too small, and for how many runs.
 const MANY_REFAULTS: usize = 32;
 const WARY_RUNS: usize = 64;
@@ -55,7 +57,7 @@ pub(super) enum Restock {
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Palette {
-    /// The colour that was carved last. In rising order, each finds the pieces that the last left.
+    /// The colour to carve next. In rising order, each finds the pieces that the last left.
     cursor: Racy,
     /// The colour that takes in the pages that an exchange displaces.
     donor: Racy,
@@ -128,10 +130,16 @@ impl Outlook {
         }
     }
 
-    /// Free huge pages are broken up for one cycle of runs, and never more than half of them.
-    fn may_break(&self) -> usize {
+    /// Free huge pages are broken up for one cycle of runs, and about half of them at most.
+    fn may_break(&self, extra: usize) -> usize {
         let allowed = (self.cycle / 2).saturating_mul(3).max(2048);
-        (allowed.min(self.zone.spare / 2)).saturating_sub(self.zone.fragments)
+        let allowed = allowed.min(self.zone.spare / 2).saturating_add(extra);
+        allowed.saturating_sub(self.zone.fragments)
+    }
+
+    /// How much of a run to carve at once, leaving room for other sequences.
+    fn step(&self, pages: usize) -> usize {
+        pages.min((self.room() / 4).max(MIN_STEP))
     }
 }
 
@@ -166,10 +174,10 @@ impl<H: Host> Supply<'_, H> {
         }
     }
 
-    /// Every colour, starting after the one that was carved last.
+    /// Every colour, starting with the one to carve next.
     fn colors(&self) -> impl Iterator<Item = usize> {
         let (geometry, cursor) = (self.geometry, self.palette.cursor.get());
-        (1..=geometry.colors()).map(move |step| geometry.color(cursor.wrapping_add(step)))
+        (0..geometry.colors()).map(move |step| geometry.color(cursor.wrapping_add(step)))
     }
 
     /// The first `eligible` colour with `enough` pages, or else the one with most, if any.
@@ -187,27 +195,31 @@ impl<H: Host> Supply<'_, H> {
         (best.pages > 0).then_some(best)
     }
 
-    /// Carves up to `pages` of a colour, making room if need be. Returns how many.
-    fn carve(&self, outlook: &Outlook, color: usize, pages: usize, patience: usize) -> usize {
-        let mut room = outlook.room();
-        if room < pages {
+    /// Makes room in the pool for up to `pages` of a colour, and returns how much.
+    fn make_room(&self, outlook: &Outlook, color: usize, pages: usize) -> usize {
+        let mut held = outlook.zone.held;
+        if outlook.room() < pages {
             if let Some(surplus) = self.fullest(usize::MAX, |other| other != color) {
                 let trimmed = self.host.trim(surplus.color, pages.max(surplus.pages / 2));
-                let held = outlook.zone.held.saturating_sub(trimmed);
-                room = outlook.limit.saturating_sub(held);
+                held = held.saturating_sub(trimmed);
             }
         }
-        (self.host).gather(color, pages.min(room), patience, outlook.may_break())
+        pages.min(outlook.limit.saturating_sub(held))
     }
 
-    /// Carves a part of a run that leaves room for other sequences. True if it got most of that.
+    /// Carves the start of a run. True if it got enough to be worth beginning.
     fn carve_run(&self, outlook: &Outlook, color: usize, pages: usize) -> bool {
-        let step = pages.min((outlook.room() / 4).max(MIN_STEP));
+        let step = outlook.step(pages);
         let missing = step.saturating_sub(self.host.count(color));
-        if missing > 0 {
-            // What other runs left behind lies in the way, about a run deep.
-            let patience = outlook.tuning.threshold.saturating_mul(2);
-            self.carve(outlook, color, missing, patience);
+        let wanted = self.make_room(outlook, color, missing);
+        let got = self.host.gather(color, wanted, GLANCE, 0);
+        if got < wanted {
+            // If little turned up, what other runs left behind may lie in the way.
+            let patience = match got < wanted / 4 {
+                true => outlook.tuning.threshold.saturating_mul(2),
+                false => GLANCE,
+            };
+            (self.host).gather(color, wanted - got, patience, outlook.may_break(0));
         }
         self.host.count(color) >= step.div_ceil(2).max(1)
     }
@@ -216,10 +228,11 @@ impl<H: Host> Supply<'_, H> {
     #[cold]
     pub(super) fn extend(&self, color: usize, demand: Demand, left: usize) -> bool {
         let outlook = self.outlook();
-        if outlook.plentiful() && demand.kind != Kind::Replicas {
-            self.carve_run(&outlook, color, left.min(demand.pages));
+        if !outlook.plentiful() || demand.kind == Kind::Replicas {
+            return false;
         }
-        self.host.count(color) > 0
+        let wanted = self.make_room(&outlook, color, outlook.step(left.min(demand.pages)));
+        (self.host).gather(color, wanted, GLANCE, outlook.may_break(0)) > 0
     }
 
     /// Finds the colour for a new run: if possible, not `previous` and not another sequence's.
@@ -238,7 +251,7 @@ impl<H: Host> Supply<'_, H> {
             }
             let next = self.colors().find(|&color| unused(color));
             if let Some(color) = next.or_else(|| self.colors().next()) {
-                self.palette.cursor.set(color);
+                self.palette.cursor.set(color + 1);
                 if self.carve_run(&outlook, color, demand.pages.min(threshold)) {
                     let pages = self.host.count(color);
                     return Some(Stock { color, pages });
@@ -316,7 +329,7 @@ impl<H: Host> Supply<'_, H> {
         let outlook = self.outlook();
         let rounds = self.geometry.colors().max(64).saturating_mul(2);
         let batch = self.geometry.per_color(outlook.limit / 4).clamp(2, 16);
-        let target = outlook.affordable(outlook.limit / 2);
+        let target = outlook.affordable(outlook.limit / 3);
         // An exchange leaves the frames that it freed on this CPU's list.
         match target.saturating_sub(outlook.zone.held) {
             missing if missing >= batch => self.host.sweep(missing.min(rounds), false),
@@ -327,8 +340,13 @@ impl<H: Host> Supply<'_, H> {
         }
 
         let outlook = self.outlook();
-        if outlook.plentiful() && self.carve(&outlook, color, batch, 2 * batch) > 0 {
-            return Restock::Done;
+        if outlook.plentiful() {
+            let wanted = self.make_room(&outlook, color, (2 * batch).min(16));
+            // Runs may have used up both the colour and their allowance of huge pages.
+            let may_break = outlook.may_break(self.geometry.capacity());
+            if self.host.gather(color, wanted, 1, may_break) > 0 {
+                return Restock::Done;
+            }
         }
         match may_exchange && self.plan_exchange(&outlook, batch) {
             true => Restock::Exchange(batch),

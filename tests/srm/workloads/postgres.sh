@@ -6,7 +6,7 @@
 unprivileged() {
 	program=$(find /usr/lib/postgresql -name "$1" | sort | tail -n 1)
 	shift
-	setpriv --reuid 70 --regid 70 --clear-groups "$program" "$@"
+	/usr/bin/setpriv --reuid 70 --regid 70 --clear-groups "$program" "$@"
 }
 
 # sql SERVER: run the statements on standard input, one a line.
@@ -16,6 +16,7 @@ sql() {
 }
 
 create() {
+	chmod a+x .
 	mkdir -p /etc join
 	echo 'postgres:x:70:70::/:/bin/sh' >>/etc/passwd
 	chown 70:70 join

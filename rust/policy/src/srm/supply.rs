@@ -17,6 +17,8 @@ const IDLE_TICKS: usize = 2;
 const MIN_STEP: usize = 32;
 /// Useless free blocks of each size that a quick search passes. What the last run left is in front.
 const GLANCE: usize = 16;
+/// A run of each of 64 colours. A small zone may break up half of its free memory for that much.
+const SMALL_CYCLE: usize = 64 * 256;
 /// Refaults between two runs that show the page cache to be too small, and for how many runs.
 const MANY_REFAULTS: usize = 32;
 const WARY_RUNS: usize = 64;
@@ -67,7 +69,7 @@ pub(super) struct Palette {
     active: Racy,
     /// The node's refaults when last seen, plus one; 0 if they have not been.
     refaults: Racy,
-    /// Runs for which many refaults still count.
+    /// Runs for which the page cache still counts as a working set.
     wary: Racy,
     /// A moving average of the runs that reclaim has supplied.
     mean_run: Racy,
@@ -86,6 +88,7 @@ impl Palette {
         let idle = self.active.spend() && self.active.get() == 0;
         if idle {
             self.refaults.set(0);
+            self.wary.set(0);
             self.mean_run.set(0);
             self.since_sort.set(0);
         }
@@ -130,10 +133,11 @@ impl Outlook {
         }
     }
 
-    /// Free huge pages are broken up for one cycle of runs, and about half of them at most.
+    /// Free huge pages are broken up for one cycle of runs, if that leaves most of them whole.
     fn may_break(&self, extra: usize) -> usize {
         let allowed = (self.cycle / 2).saturating_mul(3).max(2048);
-        let allowed = allowed.min(self.zone.spare / 2).saturating_add(extra);
+        let share = (self.zone.spare / 4).max((self.zone.spare / 2).min(SMALL_CYCLE));
+        let allowed = allowed.min(share).saturating_add(extra);
         allowed.saturating_sub(self.zone.fragments)
     }
 
@@ -277,7 +281,8 @@ impl<H: Host> Supply<'_, H> {
         let palette = self.palette;
         let (seen, now) = (palette.refaults.get(), outlook.zone.refaults);
         palette.refaults.set(now.wrapping_add(1));
-        if seen != 0 && now.wrapping_sub(seen - 1) >= MANY_REFAULTS {
+        let refaulting = seen != 0 && now.wrapping_sub(seen - 1) >= MANY_REFAULTS;
+        if (refaulting && demand.kind != Kind::LargeFile) || demand.kind == Kind::SmallWrites {
             palette.wary.set(WARY_RUNS);
         }
         let wary = palette.wary.spend();
@@ -288,7 +293,7 @@ impl<H: Host> Supply<'_, H> {
     fn collect(&self, outlook: &Outlook, streaming: bool) {
         let target = outlook.affordable(match streaming || outlook.plentiful() {
             true => outlook.limit,
-            false => outlook.limit / 6,
+            false => outlook.limit / 8,
         });
         let mut missing = target.saturating_sub(self.host.state().held);
         // A large pool fills over several runs, so that no allocation takes long.
@@ -328,8 +333,9 @@ impl<H: Host> Supply<'_, H> {
     pub(super) fn restock(&self, color: usize, may_exchange: bool) -> Restock {
         let outlook = self.outlook();
         let rounds = self.geometry.colors().max(64).saturating_mul(2);
-        let batch = self.geometry.per_color(outlook.limit / 4).clamp(2, 16);
-        let target = outlook.affordable(outlook.limit / 3);
+        let frugal = self.palette.wary.get() > 0 && !outlook.plentiful();
+        let target = outlook.affordable(outlook.limit / if frugal { 12 } else { 3 });
+        let batch = self.geometry.per_color(target).clamp(2, 16);
         // An exchange leaves the frames that it freed on this CPU's list.
         match target.saturating_sub(outlook.zone.held) {
             missing if missing >= batch => self.host.sweep(missing.min(rounds), false),
@@ -348,7 +354,7 @@ impl<H: Host> Supply<'_, H> {
                 return Restock::Done;
             }
         }
-        match may_exchange && self.plan_exchange(&outlook, batch) {
+        match may_exchange && self.plan_exchange(&outlook, batch, target) {
             true => Restock::Exchange(batch),
             false => Restock::Failed,
         }
@@ -356,7 +362,7 @@ impl<H: Host> Supply<'_, H> {
 
     /// Whether to pay for a colour by migration: only if the others come in runs, so that skipping
     /// it would mean skipping most.
-    fn plan_exchange(&self, outlook: &Outlook, batch: usize) -> bool {
+    fn plan_exchange(&self, outlook: &Outlook, batch: usize, target: usize) -> bool {
         let budget = (self.geometry.capacity()).saturating_mul(outlook.tuning.exchange_caches);
         let exchanged = self.palette.exchanged.get().saturating_add(batch);
         if exchanged > budget || outlook.zone.cache < outlook.zone.managed / 8 {
@@ -371,8 +377,8 @@ impl<H: Host> Supply<'_, H> {
         }
         self.palette.exchanged.set(exchanged);
         self.palette.donor.set(donor.color);
-        let target = outlook.affordable(outlook.limit / 2);
-        self.host.ask(target.saturating_sub(outlook.zone.held));
+        let with_donors = target.saturating_add(target / 2);
+        self.host.ask(with_donors.saturating_sub(outlook.zone.held));
         true
     }
 }

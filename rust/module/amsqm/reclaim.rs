@@ -69,7 +69,7 @@ impl State {
             return more.then_some(0);
         };
         let freed = match probe(mm, region) {
-            Ok(probe) if probe.is_wasteful() => split(mm, region, 0, Split::All),
+            Ok(probe) if probe.is_wasteful(desperate) => split(mm, region, 0, Split::All),
             Ok(_) => return Some(0),
             Err(error) => Err(error),
         };

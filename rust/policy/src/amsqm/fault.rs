@@ -36,8 +36,8 @@ impl Probe {
     }
 
     /// Whether reclaim should split the page for its zeros.
-    pub fn is_wasteful(&self) -> bool {
-        REGION_PAGES - self.filled() >= WASTEFUL
+    pub fn is_wasteful(&self, desperate: bool) -> bool {
+        REGION_PAGES - self.filled() >= if desperate { 1 } else { WASTEFUL }
     }
 }
 

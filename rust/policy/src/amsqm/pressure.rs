@@ -177,7 +177,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
     }
 
     /// A huge page that has not been probed for zeros since it was last used. One on trial may
-    /// still be filling, and is spared unless reclaim is `desperate`.
+    /// still be filling, and is spared. When reclaim is `desperate`, any huge page will do.
     pub fn next_suspect(&mut self, desperate: bool) -> Option<u64> {
         for _ in 0..self.shortage.unsearched.min(SEARCH) {
             let shortage = &mut self.shortage;
@@ -187,8 +187,8 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
                 continue;
             };
             let region = self.queues.value_mut(id);
-            let fair = region.huge && (desperate || region.bet.is_none());
-            if fair && !core::mem::replace(&mut region.checked, true) {
+            if region.huge && (desperate || (region.bet.is_none() && !region.checked)) {
+                region.checked = true;
                 return Some(self.queues.key(id));
             }
         }

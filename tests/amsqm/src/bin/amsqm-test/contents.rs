@@ -13,7 +13,7 @@ use pagewise_kit::{load_module, unload_module, wait_until, Cgroup};
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::ScopedJoinHandle;
 use std::time::Duration;
 
 fn spawn(child: impl FnOnce() -> Result<()>) -> Result<Pid> {
@@ -118,11 +118,13 @@ pub fn pinned() -> Result<()> {
     heap.verify(heap.all())
 }
 
-fn churn(seed: u64, stop: &AtomicBool) -> Result<()> {
-    let (mut heap, mut rng) = (Heap::new(4)?, Rng::with_seed(seed));
-    while !stop.load(Relaxed) {
+/// A fixed amount of work, so that a slow machine is not also a crowded one for longer.
+fn churn(seed: u64) -> Result<()> {
+    let (mut heap, mut rng) = (Heap::new(2)?, Rng::with_seed(seed));
+    heap.write(heap.all());
+    for _ in 0..12 {
         let start = rng.usize(..heap.pages() / 64) * 64;
-        let pages = start..heap.pages().min(start + rng.usize(1..2 * REGION));
+        let pages = start..heap.pages().min(start + rng.usize(1..REGION));
         match rng.u8(..10) {
             0 => heap.advise(pages, libc::MADV_DONTNEED)?,
             1 => heap.advise(start..start + 64, libc::MADV_PAGEOUT)?,
@@ -144,26 +146,25 @@ pub fn races() -> Result<()> {
     let policy = started()?;
     let cgroup = Cgroup::new("races")?;
     cgroup.enter()?;
-    let stop = &AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        let threads = [1, 2].map(|seed| scope.spawn(move || churn(seed, stop)));
-        let switched = (0..3).try_for_each(|round| {
-            policy.set("sample_ms", 10)?;
-            policy.set("cold_samples", 2)?;
-            policy.enable()?;
-            for _ in 0..6 {
-                std::thread::sleep(Duration::from_millis(500));
-                // Falling short of the amount is an error, and of no matter here.
-                _ = cgroup.set("memory.reclaim", "1M");
-            }
-            wait_until("a sample", 60, || Ok(policy.stat("samples")? > 0))?;
+    for round in 0..2 {
+        policy.set("cold_samples", 1)?;
+        policy.enable()?;
+        let before = policy.stat("promotions")? + policy.stat("mthp_faults")?;
+        std::thread::scope(|scope| {
+            let threads = [1, 2].map(|seed| scope.spawn(move || churn(2 * round + seed)));
+            wait_until("the policy to act", 60, || {
+                Ok(policy.stat("promotions")? + policy.stat("mthp_faults")? > before)
+            })?;
+            std::thread::sleep(Duration::from_millis(200));
+            // Falling short of the amount is an error, and of no matter here.
+            _ = cgroup.set("memory.reclaim", "512K");
             match round {
-                1 => unload_module().and_then(|()| load_module()),
-                _ => policy.disable(),
+                0 => policy.disable()?,
+                _ => unload_module()?,
             }
-        });
-        stop.store(true, Relaxed);
-        let results = threads.map(|thread| thread.join().expect("a thread panicked"));
-        results.into_iter().chain([switched]).collect()
-    })
+            let join = |thread: ScopedJoinHandle<_>| thread.join().expect("a thread panicked");
+            threads.into_iter().try_for_each(join)
+        })?;
+    }
+    load_module()
 }

@@ -74,6 +74,7 @@ fn main() -> ExitCode {
         ("contents/locked", contents::locked),
         ("contents/pinned", contents::pinned),
         ("pressure/zeros_first", pressure::zeros_first),
+        ("pressure/no_swap", pressure::no_swap),
         ("pressure/cold_first", pressure::cold_first),
         ("pressure/thrash", pressure::thrash),
         ("contents/races", contents::races),

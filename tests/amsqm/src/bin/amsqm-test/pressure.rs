@@ -3,7 +3,7 @@
 //! What is given up under a memory limit. Each test runs under both LRUs.
 
 use super::{heat, heat_until, started, stopped};
-use amsqm_tests::{regions, Heap, PAGE, REGION};
+use amsqm_tests::{regions, shuffled, Heap, PAGE, REGION};
 use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
 use pagewise_kit::{set_mglru, wait_until, Cgroup};
@@ -42,6 +42,23 @@ pub fn zeros_first() -> Result<()> {
     })
 }
 
+/// A heap that fits only in base pages is not killed for its promotions, even without swap.
+pub fn no_swap() -> Result<()> {
+    under_both_lrus(|cgroup| {
+        let policy = started()?;
+        let (before, mut rng) = (policy.stat("promotions")?, Rng::with_seed(4));
+        cgroup.set("memory.swap.max", 0)?;
+        cgroup.set("memory.max", "11M")?;
+        let mut heap = Heap::new(8)?;
+        for region in 0..8 {
+            let pages = shuffled(regions(region..region + 1), &mut rng);
+            heap.write(pages.into_iter().take(270));
+        }
+        ensure!(policy.stat("promotions")? > before, "no promotion");
+        heap.verify(heap.all())
+    })
+}
+
 /// The cold regions go although they are the newest, and the hot ones stay huge.
 pub fn cold_first() -> Result<()> {
     under_both_lrus(|cgroup| {
@@ -57,12 +74,11 @@ pub fn cold_first() -> Result<()> {
             policy.stat("evicted_pages")? > before,
             "no victim was named"
         );
-        let swapped = heap.usage()?.swapped;
         cgroup.set("memory.high", "max")?;
         heap.verify(hot)?;
         let usage = heap.usage()?;
         ensure!(
-            swapped > 0 && usage.swapped == swapped,
+            usage.swapped > 0 && usage.huge >= 2 * REGION,
             "hot pages went: {usage:?}"
         );
         heap.verify(heap.all())

@@ -89,7 +89,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         region.wait = region.wait.saturating_sub(1);
         let private = sample.shared == 0 && !sample.locked;
         if sample.huge {
-            let unvetted = before.map_or(true, |region| region.doomed);
+            let unvetted = !matches!(before, Some(Region { doomed: false, .. }));
             let due = bet.is_some() || unvetted || region.idle == params.cold;
             if sample.locked {
                 self.close_bet(id);

@@ -168,10 +168,8 @@ impl Machine {
             match self.space.observe(&sample, self.now, &self.params) {
                 Some(Step::Promote) => self.collapse(region, false),
                 Some(Step::Inspect) => {
-                    if self
-                        .space
-                        .inspected(region, self.zeros(region, 1), &self.params)
-                    {
+                    let zeros = self.zeros(region, 1);
+                    if self.space.inspected(region, zeros, &self.params) {
                         self.split(region, 0);
                     }
                 }

@@ -348,15 +348,13 @@ impl Round<'_> {
     }
 
     /// A job that will fit later gains little from each refault now. One that never will has to
-    /// make them anyway, and best does so unless a holder that does fit needs the disk.
+    /// make them anyway, and best does so while the holders leave the disk idle.
     fn pace_for(&self, job: &Job, (priority, pace): (i32, Pace)) -> Option<Pace> {
         let never_fits = job.is_unsuitable() || self.is_oversize(job);
-        let in_the_way =
-            || matches!(pace, Pace::Elapsed(_)) && self.holders().any(|job| !self.is_oversize(job));
         let waits = job.role == Role::Contender
             && job.is_thrashing()
             && job.sample.priority <= priority
-            && (!never_fits || in_the_way());
+            && !(never_fits && matches!(pace, Pace::Cpu(_)));
         waits.then_some(pace)
     }
 

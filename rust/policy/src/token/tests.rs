@@ -215,7 +215,6 @@ fn a_holder_that_does_not_fit_gives_pages_and_then_the_token() {
     let mut machine = Machine::new(&[12_000, 13_000]);
     assert_eq!(machine.run(400).events(), [(0, Reason::Thrashing)]);
     assert!(!machine.jobs[0].order().protect);
-    assert_eq!(machine.jobs[1].order().pace, None);
     let events = machine.run(400).events();
     assert_eq!(events, [(0, Reason::SelfReclaim), (1, Reason::Thrashing)]);
     assert!(machine.run(4_000).jobs[0].is_unsuitable());

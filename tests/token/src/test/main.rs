@@ -16,6 +16,7 @@ const JOB: &str = "sweep cyclic 3.5";
 
 #[rustfmt::skip]
 const TESTS: &[Test] = &[
+    ("race/switching-under-load", safety::switching_under_load),
     ("protect/anonymous/classic", || protect::anonymous(Classic)),
     ("protect/anonymous/mglru", || protect::anonymous(Multigen)),
     ("protect/threads-and-madv-random", protect::threads_and_madv_random),
@@ -41,7 +42,6 @@ const TESTS: &[Test] = &[
     ("safety/only-the-holder-has-pages/mglru", || safety::only_the_holder_has_pages(Multigen)),
     ("safety/without-swap/classic", || safety::without_swap(Classic)),
     ("safety/without-swap/mglru", || safety::without_swap(Multigen)),
-    ("race/switching-under-load", safety::switching_under_load),
 ];
 
 fn main() -> ExitCode {

@@ -10,8 +10,11 @@ use pagewise_kit::{field, read, set_mglru, vmstat, wait_until, Cgroup, Policy};
 use std::collections::BTreeMap;
 use std::process::{Child, Command, Stdio};
 
-/// Seconds of the guest's clock to wait for anything.
-pub const PATIENCE: u64 = 8;
+/// Seconds to wait for anything. A guest that runs on a busy host's clock needs `PATIENCE`.
+fn patience() -> u64 {
+    let given = std::env::var("PATIENCE").ok();
+    given.and_then(|text| text.parse().ok()).unwrap_or(8)
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lru {
@@ -136,7 +139,7 @@ impl Rig {
 
     /// Waits for something, and on failure says what the policy was doing.
     pub fn wait(&self, what: &str, done: impl FnMut() -> Result<bool>) -> Result<()> {
-        wait_until(what, PATIENCE, done).with_context(|| {
+        wait_until(what, patience(), done).with_context(|| {
             let show = |file| self.policy.get(file).unwrap_or_default();
             let (holders, handovers) = (show("holders"), show("handovers"));
             format!("{holders}\n{handovers}\nOOM kills: {:?}", self.kills())

@@ -6,7 +6,7 @@ use crate::protect::file_jobs;
 use crate::rig::{Job, Lru, Rig};
 use crate::JOB;
 use anyhow::{ensure, Result};
-use pagewise_kit::{load_module, set_mglru, unload_module, wait_until, write, Cgroup};
+use pagewise_kit::{load_module, set_mglru, unload_module, write, Cgroup};
 use std::os::unix::process::ExitStatusExt;
 
 pub fn too_large_alone() -> Result<()> {
@@ -67,8 +67,7 @@ pub fn switching_under_load() -> Result<()> {
         // On a slow machine the jobs need not stall for long enough otherwise.
         rig.tune("thrash_percent", 0)?;
         let spared = rig.policy.stat("pages_spared")?;
-        // This guest's clock is the host's, which may be busy.
-        wait_until("pages to be spared", 300, || {
+        rig.wait("pages to be spared", || {
             Ok(rig.policy.stat("pages_spared")? > spared)
         })?;
         for job in &mut jobs {

@@ -53,7 +53,7 @@ impl Map {
 
     pub fn allow_writes(&self) -> Result<()> {
         // SAFETY: this only adds a permission.
-        Ok(unsafe { mman::mprotect(self.start, self.bytes, READ_WRITE)? })
+        unsafe { mman::mprotect(self.start, self.bytes, READ_WRITE) }.context("mprotect")
     }
 
     fn pages(&self) -> Vec<usize> {

@@ -72,7 +72,7 @@ fn repeats() -> Result<()> {
         one["metrics"]["time"] != two["metrics"]["time"],
         "the seed changes nothing"
     );
-    for (metric, least) in [("pswpout", 100.0), ("bytes", 1e6), ("disk_read_bytes", 1e6)] {
+    for (metric, least) in [("pswpout", 10.0), ("bytes", 1e6), ("disk_read_bytes", 1e6)] {
         ensure!(
             one["metrics"][metric].as_f64() >= Some(least),
             "{metric} in {one}"

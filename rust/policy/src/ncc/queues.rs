@@ -153,7 +153,9 @@ impl<S: Slots> Queues<S> {
                 hits => self.credit(handle, hits),
             }
         }
-        self.get(self.lowest())
+        // The next oldest is probably in use too, so settle for the queue's newest.
+        let (_, frequency) = self.get(self.lowest())?;
+        self.get(self.queues[queue_of(frequency)].newest)
     }
 
     /// Lowers by one the frequency of up to `count` replicas, the oldest of each queue in turn,
@@ -268,6 +270,14 @@ mod tests {
     #[test]
     fn a_victim_is_found_although_every_replica_keeps_being_read() {
         assert!(filled(1000).victim(|_| 1).is_some());
+    }
+
+    #[test]
+    fn a_long_run_of_used_replicas_is_not_sampled_for_victims() {
+        let hits = (0..200).map(|key| if key < 100 { 20 } else { 0 }).collect();
+        assert!(drain(&mut filled(200), hits)[..100]
+            .iter()
+            .all(|&key| key >= 100));
     }
 
     #[test]

@@ -6,6 +6,8 @@
 const SOLE_READS: u8 = 8;
 /// How long a mapped replica of data must have been the only copy in use.
 const SOLE_MAPPED_MS: u32 = 1000;
+/// Times of use are coarser than ages, so differences below this mean nothing.
+const CLOCK_SLACK_MS: u32 = 100;
 
 /// How a replica has been used.
 #[derive(Clone, Copy, Debug, Default)]
@@ -48,7 +50,8 @@ impl Review {
     /// would undo the replication. So once a page has been shared, only the long wait applies.
     /// A use shortly before the replica was made counts as sharing.
     pub fn judge(&self, usage: Usage, age_ms: u32, frequency: u8, text: bool) -> Fate {
-        let shared = usage.others_idle_ms <= age_ms.saturating_add(self.promote_ms);
+        let shared =
+            usage.others_idle_ms <= age_ms.saturating_add(self.promote_ms.max(CLOCK_SLACK_MS));
         if !shared {
             let busy = frequency >= SOLE_READS && age_ms >= self.promote_ms;
             let mapped = usage.mapped && age_ms >= SOLE_MAPPED_MS;
@@ -109,6 +112,19 @@ mod tests {
     fn the_abandoned_copy_of_shared_data_goes() {
         assert_eq!(judge(1, 31, 100, 2), Fate::Promote);
         assert_eq!(judge(31, 1, 100, 255), Fate::Expire);
+    }
+
+    #[test]
+    fn a_coarse_clock_does_not_hide_sharing() {
+        let review = Review {
+            promote_ms: 0,
+            idle_ms: 30_000,
+        };
+        let usage = Usage {
+            others_idle_ms: 1_004,
+            ..Usage::default()
+        };
+        assert_eq!(review.judge(usage, 1_000, 255, false), Fate::Keep);
     }
 
     #[test]

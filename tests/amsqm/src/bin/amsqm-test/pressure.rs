@@ -63,8 +63,10 @@ pub fn no_swap() -> Result<()> {
 pub fn cold_first() -> Result<()> {
     under_both_lrus(|cgroup| {
         let policy = started()?;
-        let mut heap = Heap::new(4)?;
-        heat_until(&mut heap, regions(0..4), |usage| usage.huge == 4 * REGION)?;
+        // The classic LRU goes on writing while its first writes are in flight, to several
+        // times what is asked for. There must be enough cold memory for that.
+        let mut heap = Heap::new(10)?;
+        heat_until(&mut heap, regions(0..10), |usage| usage.huge == 10 * REGION)?;
         policy.set("cold_samples", 4)?;
         let (hot, before) = (Vec::from_iter(regions(0..2)), policy.stat("evicted_pages")?);
         heat(&policy, &mut heap, &hot)?;

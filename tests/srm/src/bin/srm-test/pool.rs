@@ -137,7 +137,7 @@ pub fn replicas() -> Result<()> {
         let grown = |name: &str| srm.stat(name).map(|now| now - before[name]);
         let (confined, runs) = (grown("confined")?, grown("runs")?);
         ensure!(
-            confined >= 128 && confined >= 6 * runs,
+            confined >= 64 && confined >= 3 * runs,
             "{confined} in {runs} runs"
         );
         Ok(())

@@ -107,7 +107,7 @@ pub struct Args {
           conflicts_with_all = ["settings", "mode", "scratch", "guest", "command"])]
     save: bool,
     /// Generate Documentation/results.rst from the saved results, and run nothing
-    #[arg(long, exclusive = true, help_heading = "Output")]
+    #[arg(long, conflicts_with_all = ["save", "list", "command"], help_heading = "Output")]
     page: bool,
     /// Check and list the workloads, and run nothing
     #[arg(long, help_heading = "Output")]

@@ -54,9 +54,11 @@ pub fn pages_that_turn_cold(lru: Lru) -> Result<()> {
     let mut rig = Rig::new(lru)?;
     rig.tune("cold_ms", 50)?;
     rig.tune("max_holders", 1)?;
-    let holder = rig.start("sweep shrinking 3.5 --work 3")?;
+    // Memory must be short from the holder's start, or it shrinks to fit before it thrashes.
+    let waiter = rig.start("sweep cyclic 5")?;
+    rig.wait("the waiter to load", || Ok(waiter.kib("RssAnon")? >= 4096))?;
+    let holder = rig.start("sweep shrinking 3.5 --work 10")?;
     holder.prefer()?;
-    let _waiter = rig.start("sweep cyclic 5")?;
     rig.wait_for(&holder, "holder")?;
     rig.wait("cold pages to go", || {
         Ok(rig.count("pages_cold")? >= 128 && holder.kib("RssAnon")? < 1536)
@@ -139,8 +141,9 @@ impl Drop for Squeeze {
 
 pub fn node(lru: Lru) -> Result<()> {
     let rig = Rig::new(lru)?;
+    // With the reserves that `MemAvailable` leaves out, that is about 25 MiB.
     let _squeeze = Squeeze::to(14)?;
-    let start = || Job::start(Command::new("token-jobs"), "sweep cyclic 10");
+    let start = || Job::start(Command::new("token-jobs"), "sweep cyclic 17");
     let [holder, waiter] = rig.sort([start()?, start()?])?;
     let place = rig.place_as(holder.pid(), "holder")?;
     ensure!(place.as_deref() == Some("node:0"), "in {place:?}");

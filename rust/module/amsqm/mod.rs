@@ -80,6 +80,8 @@ struct State {
     reclaimed_at: AtomicU32,
     /// The bucket at which the search for victims starts, so that processes take turns.
     next_donor: AtomicUsize,
+    /// Pages of the last victim that stock reclaim has yet to be given a turn for.
+    uncollected: AtomicUsize,
 }
 
 /// Fields drop in order: whatever calls into the state stops before the state goes.
@@ -108,6 +110,7 @@ impl Policy for Amsqm {
             registry: Registry::new()?,
             reclaimed_at: AtomicU32::new(reclaim::long_ago()),
             next_donor: AtomicUsize::new(0),
+            uncollected: AtomicUsize::new(0),
         };
         let state = Arc::new(state, GFP_KERNEL)?;
         let worker = Arc::new(Patrolling(Worker::new(state.clone())), GFP_KERNEL)?;

@@ -108,6 +108,14 @@ impl Proposer for State {
         if batch.is_file() || batch.is_restricted() {
             return;
         }
+        // A victim is not freed by being written. It goes back to the LRU's tail, where only stock
+        // reclaim finds it; naming the next at once would write all cold memory to free none.
+        let uncollected = self.uncollected.load(Relaxed);
+        if uncollected > 0 {
+            let left = uncollected.saturating_sub(batch.wanted().max(1));
+            self.uncollected.store(left, Relaxed);
+            return;
+        }
         let first = self.next_donor.load(Relaxed);
         let mut attempts = 0..VICTIMS;
         for mm in self.registry.scan(first, hint::COLD, |_| true) {
@@ -117,6 +125,7 @@ impl Proposer for State {
                 }
                 if batch.taken() > 0 {
                     self.next_donor.store(Registry::place(&mm) + 1, Relaxed);
+                    self.uncollected.store(batch.taken(), Relaxed);
                     return;
                 }
             }

@@ -57,7 +57,7 @@ pub fn pages_that_turn_cold(lru: Lru) -> Result<()> {
     // Memory must be short from the holder's start, or it shrinks to fit before it thrashes.
     let waiter = rig.start("sweep cyclic 5")?;
     rig.wait("the waiter to load", || Ok(waiter.kib("RssAnon")? >= 4096))?;
-    let holder = rig.start("sweep shrinking 3.5 --work 10")?;
+    let holder = rig.start("sweep shrinking 3.5 --work 25")?;
     holder.prefer()?;
     rig.wait_for(&holder, "holder")?;
     rig.wait("cold pages to go", || {

@@ -4,9 +4,11 @@
 
 use crate::sys::counter::Counter;
 use crate::sys::sysfs::{Attribute, Dir, Entry, Output};
+use crate::sys::watchdog::{Listener, PolicyId, Stop};
 use core::fmt::Write;
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use kernel::sync::lock::{mutex::MutexBackend, Guard};
 use kernel::sync::{Arc, Mutex};
 use kernel::{c_str, new_mutex, prelude::*};
 
@@ -107,20 +109,59 @@ pub(crate) fn show_number(out: &mut Output<'_>, number: usize) -> Result {
     Ok(writeln!(out, "{number}")?)
 }
 
-/// The policy, if it is on.
-type Switch<P> = Arc<Mutex<Option<P>>>;
+#[pin_data]
+struct Switch<P> {
+    id: PolicyId,
+    /// The policy, if it is on.
+    #[pin]
+    policy: Mutex<Option<P>>,
+}
+
+impl<P: Policy> Switch<P> {
+    /// Locks the policy. One that the kernel has rejected is switched off first.
+    fn lock(&self) -> Guard<'_, Option<P>, MutexBackend> {
+        let mut policy = self.policy.lock();
+        if self.id.rejection().is_some() {
+            *policy = None;
+        }
+        policy
+    }
+
+    fn set(&self, on: bool) -> Result {
+        let mut policy = self.lock();
+        if !on {
+            *policy = None;
+        } else if policy.is_none() {
+            self.id.pardon();
+            *policy = Some(P::start()?);
+        }
+        Ok(())
+    }
+}
+
+impl<P: Policy> Stop for Switch<P> {
+    fn stop_if_rejected(&self) {
+        drop(self.lock());
+    }
+}
 
 enum Item<P: Policy> {
-    Enabled(Switch<P>),
-    Tunable(Switch<P>, &'static Tunable),
+    Enabled(Arc<Switch<P>>),
+    Fault(PolicyId),
+    Tunable(Arc<Switch<P>>, &'static Tunable),
     Counter(&'static Counter),
-    File(Switch<P>, &'static File<P>),
+    File(Arc<Switch<P>>, &'static File<P>),
 }
 
 impl<P: Policy> Attribute for Item<P> {
     fn show(&self, out: &mut Output<'_>) -> Result {
         match self {
             Self::Enabled(switch) => show_number(out, switch.lock().is_some().into()),
+            Self::Fault(id) => Ok(writeln!(
+                out,
+                "{}",
+                id.rejection().unwrap_or(c_str!("none"))
+            )?),
             Self::Tunable(_, tunable) => show_number(out, tunable.get()),
             Self::Counter(counter) => show_number(out, counter.get() as usize),
             Self::File(switch, file) => (file.show)(switch.lock().as_ref(), out),
@@ -129,21 +170,14 @@ impl<P: Policy> Attribute for Item<P> {
 
     fn store(&self, text: &str) -> Result {
         match self {
-            Self::Enabled(switch) => {
-                let on = parse(text, 0..=1)? == 1;
-                let mut policy = switch.lock();
-                if on != policy.is_some() {
-                    *policy = on.then(P::start).transpose()?;
-                }
-                Ok(())
-            }
+            Self::Enabled(switch) => switch.set(parse(text, 0..=1)? == 1),
             Self::Tunable(switch, tunable) => {
                 let value = parse(text, tunable.range.clone())?;
                 tunable.value.store(value, Relaxed);
                 switch.lock().iter().for_each(P::tuned);
                 Ok(())
             }
-            Self::Counter(_) => Err(EACCES),
+            Self::Fault(_) | Self::Counter(_) => Err(EACCES),
             Self::File(switch, file) => file.store.ok_or(EACCES)?(switch.lock().as_ref(), text),
         }
     }
@@ -151,12 +185,15 @@ impl<P: Policy> Attribute for Item<P> {
 
 /// A policy's directory. Dropping it removes the files, and the last of them stops the policy.
 pub(crate) struct Control<P: Policy> {
+    _listener: Listener<Switch<P>>,
     _entries: KVec<Entry<Item<P>>>,
 }
 
 impl<P: Policy> Control<P> {
-    pub(crate) fn new(root: &Dir) -> Result<Self> {
-        let switch: Switch<P> = Arc::pin_init(new_mutex!(None, "pagewise_switch"), GFP_KERNEL)?;
+    pub(crate) fn new(root: &Dir, id: PolicyId) -> Result<Self> {
+        let switch = pin_init!(Switch::<P> { id, policy <- new_mutex!(None, "pagewise_switch") });
+        let switch = Arc::pin_init(switch, GFP_KERNEL)?;
+        let listener = Listener::new(id, switch.clone())?;
         let dir = root.subdir(P::NAME)?;
         let stats = dir.subdir(c_str!("stats"))?;
         let mut entries = KVec::new();
@@ -179,7 +216,11 @@ impl<P: Policy> Control<P> {
                 add(dir, file.name, file.mode, Item::File(switch.clone(), file))?;
             }
         }
+        add(&dir, c_str!("fault"), 0o444, Item::Fault(id))?;
         add(&dir, c_str!("enabled"), 0o644, Item::Enabled(switch))?;
-        Ok(Self { _entries: entries })
+        Ok(Self {
+            _listener: listener,
+            _entries: entries,
+        })
     }
 }

@@ -12,7 +12,6 @@
 mod sys;
 #[macro_use]
 mod control;
-mod srm;
 
 // The host's tests and trace replay use parts that the module does not.
 #[allow(dead_code, unreachable_pub, unused_imports)]
@@ -23,9 +22,11 @@ mod policy;
 mod amsqm;
 mod dulo;
 mod ncc;
+mod srm;
 mod token;
 
 use kernel::prelude::*;
+use sys::watchdog::PolicyId;
 
 module! {
     type: Pagewise,
@@ -50,11 +51,11 @@ impl kernel::Module for Pagewise {
         let root = sys::sysfs::Dir::root()?;
         Ok(Self {
             #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
-            _amsqm: control::Control::new(&root)?,
-            _dulo: control::Control::new(&root)?,
-            _ncc: control::Control::new(&root)?,
-            _token: control::Control::new(&root)?,
-            _srm: control::Control::new(&root)?,
+            _amsqm: control::Control::new(&root, PolicyId::AMSQM)?,
+            _dulo: control::Control::new(&root, PolicyId::DULO)?,
+            _ncc: control::Control::new(&root, PolicyId::NCC)?,
+            _token: control::Control::new(&root, PolicyId::TOKEN)?,
+            _srm: control::Control::new(&root, PolicyId::SRM)?,
             _root: root,
         })
     }

@@ -16,6 +16,7 @@ pub(crate) mod srm;
 pub(crate) mod sysfs;
 pub(crate) mod ticker;
 pub(crate) mod token;
+pub(crate) mod watchdog;
 
 /// What `include/linux/pagewise/*.h` declares.
 #[allow(

@@ -24,6 +24,6 @@ mod report;
 mod system;
 
 pub use cgroup::Cgroup;
-pub use policy::{load_module, unload_module, Policy, SYSFS};
+pub use policy::{insmod, load_module, rmmod, unload_module, Policy, SYSFS};
 pub use report::{check, run, skip, Test};
 pub use system::*;

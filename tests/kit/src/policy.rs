@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use std::{
     collections::BTreeMap,
     env,
+    ffi::CString,
     fmt::Display,
     fs::{self, File},
     os::fd::AsRawFd,
@@ -73,19 +74,35 @@ impl Policy {
 /// Loads the module that the guest was booted with.
 pub fn load_module() -> Result<()> {
     let path = env::var("PAGEWISE_MODULE").context("not in a guest of pagewise vm")?;
-    let file = File::open(&path).with_context(|| format!("opening {path}"))?;
-    // SAFETY: the descriptor is open, and the parameters are a C string.
-    let result =
-        unsafe { libc::syscall(libc::SYS_finit_module, file.as_raw_fd(), c"".as_ptr(), 0) };
-    Errno::result(result)
-        .map(drop)
-        .context("loading the module")
+    insmod(Path::new(&path), "")
 }
 
 pub fn unload_module() -> Result<()> {
-    // SAFETY: the name is a C string.
-    let result = unsafe { libc::syscall(libc::SYS_delete_module, c"pagewise".as_ptr(), 0) };
+    rmmod("pagewise")
+}
+
+pub fn insmod(path: &Path, parameters: &str) -> Result<()> {
+    let file = File::open(path).with_context(|| format!("opening {}", path.display()))?;
+    let parameters = CString::new(parameters)?;
+    // SAFETY: the descriptor is open, and the parameters are a C string.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_finit_module,
+            file.as_raw_fd(),
+            parameters.as_ptr(),
+            0,
+        )
+    };
     Errno::result(result)
         .map(drop)
-        .context("unloading the module")
+        .with_context(|| format!("loading {}", path.display()))
+}
+
+pub fn rmmod(name: &str) -> Result<()> {
+    let text = CString::new(name)?;
+    // SAFETY: the name is a C string.
+    let result = unsafe { libc::syscall(libc::SYS_delete_module, text.as_ptr(), 0) };
+    Errno::result(result)
+        .map(drop)
+        .with_context(|| format!("unloading {name}"))
 }

@@ -70,6 +70,12 @@ pub fn disk() -> Result<PathBuf> {
         .into())
 }
 
+/// The number in an environment variable, or `default` if that is not set.
+pub fn setting(variable: &str, default: u64) -> Result<u64> {
+    let parse = |text: String| text.parse().with_context(|| format!("{variable}={text}"));
+    env::var(variable).map_or(Ok(default), parse)
+}
+
 /// Writes back dirty pages, then empties the page cache and the slab caches.
 pub fn drop_caches() -> Result<()> {
     sync();

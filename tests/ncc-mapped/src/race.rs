@@ -68,10 +68,6 @@ impl Race<'_> {
     }
 }
 
-fn number(variable: &str, default: u64) -> Result<u64> {
-    std::env::var(variable).map_or(Ok(default), |text| Ok(text.parse()?))
-}
-
 fn race() -> Result<()> {
     restart(true)?;
     ncc().set("write_backoff", 0)?;
@@ -81,8 +77,8 @@ fn race() -> Result<()> {
         written: [const { AtomicU64::new(0) }; PAGES],
         stop: AtomicBool::new(false),
     };
-    let mut random = fastrand::Rng::with_seed(number("PAGEWISE_SEED", 1)?);
-    let end = Instant::now() + Duration::from_secs(number("RACE_SECONDS", 5)?);
+    let mut random = fastrand::Rng::with_seed(kit::setting("PAGEWISE_SEED", 1)?);
+    let end = Instant::now() + Duration::from_secs(kit::setting("RACE_SECONDS", 5)?);
     let before = ncc().stat("mapped_replicas")?;
     let served = || Ok::<_, anyhow::Error>(ncc().stat("mapped_replicas")? - before);
     thread::scope(|scope| {

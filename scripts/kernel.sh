@@ -4,6 +4,7 @@
 #
 #   release  the series, optimised
 #   debug    the series, with KASAN, lockdep and fault injection
+#   wide     release with lock statistics, KSM, userfaultfd and zswap
 #   stock    release's configuration without the series: the baseline
 #   clippy   no kernel of its own: lints the module against release
 #
@@ -24,8 +25,9 @@ if [ "$flavour" = clippy ]; then
 fi
 case $flavour in
 release | debug) fragments=(base "$flavour" pagewise) ;;
+wide) fragments=(base release wide pagewise) ;;
 stock) fragments=(base release) ;;
-*) die "usage: $0 release|debug|stock|clippy" ;;
+*) die "usage: $0 release|debug|wide|stock|clippy" ;;
 esac
 
 patch_files() { [ "$flavour" = stock ] || series; }
@@ -170,3 +172,5 @@ done
 [ "$flavour" = stock ] || build_module pagewise "${MODULE[@]}"
 build_module pagewise_disk qemu/disk/{Kbuild,driver.c,timing.c,timing.h}
 build_module pagewise_probe qemu/probe/{Kbuild,probe.c}
+[ "$flavour" != debug ] ||
+	build_module pagewise_hostile qemu/hostile/{Kbuild,hostile.h,main.c,pages.c,reclaim.c}

@@ -45,6 +45,7 @@ counters!(stats {
     adopted,
     aside_all_cheap,
     aside_all_costly,
+    aside_cgroup,
     aside_restricted,
     aside_unknown,
     evicted_anon,

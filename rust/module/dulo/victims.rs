@@ -8,6 +8,7 @@
 
 use super::{key, stats, tunables, Shared};
 use crate::policy::dulo::{Block, Outlook, Usage};
+use crate::sys::dulo::{applies, trace_aside, trace_judge, Aside, Fate};
 use crate::sys::reclaim::{FolioInfo, Proposer, ProposerId, Reclaim};
 
 /// The most folios looked at for one batch before stock reclaim gets it.
@@ -19,8 +20,11 @@ impl Proposer for Shared {
     const ID: ProposerId = ProposerId::Dulo;
 
     fn propose(&self, batch: &mut Reclaim<'_>) {
+        if !applies(batch) {
+            return stand_aside(batch, Aside::Cgroup);
+        }
         if batch.is_restricted() {
-            return stats::aside_restricted.inc();
+            return stand_aside(batch, Aside::Restricted);
         }
         let key = key(batch.lru(), batch.is_file());
         let (outlook, rests) = {
@@ -30,15 +34,29 @@ impl Proposer for Shared {
             (dulo.outlook(key), rests)
         };
         match outlook {
-            Outlook::Unknown => stats::aside_unknown.inc(),
-            Outlook::AllCostly => stats::aside_all_costly.inc(),
+            Outlook::Unknown => stand_aside(batch, Aside::Unknown),
+            Outlook::AllCostly => stand_aside(batch, Aside::AllCostly),
             // Memory that was never swapped is costly too, but unknown until it is surveyed.
-            Outlook::AllCheap if batch.is_file() => stats::aside_all_cheap.inc(),
-            _ if !batch.is_file() && tunables::anon.get() == 0 => stats::aside_unknown.inc(),
-            _ if rests => stats::fallbacks.inc(),
+            Outlook::AllCheap if batch.is_file() => stand_aside(batch, Aside::AllCheap),
+            _ if !batch.is_file() && tunables::anon.get() == 0 => {
+                stand_aside(batch, Aside::Unknown)
+            }
+            _ if rests => stand_aside(batch, Aside::Fallback),
             _ => self.fill(batch, key),
         }
     }
+}
+
+fn stand_aside(batch: &Reclaim<'_>, why: Aside) {
+    match why {
+        Aside::Cgroup => stats::aside_cgroup.inc(),
+        Aside::Restricted => stats::aside_restricted.inc(),
+        Aside::Unknown => stats::aside_unknown.inc(),
+        Aside::AllCostly => stats::aside_all_costly.inc(),
+        Aside::AllCheap => stats::aside_all_cheap.inc(),
+        Aside::Fallback => stats::fallbacks.inc(),
+    }
+    trace_aside(batch, why);
 }
 
 impl Shared {
@@ -69,7 +87,7 @@ impl Shared {
             examined += 1;
         }
         if batch.taken() == 0 {
-            stats::fallbacks.inc();
+            stand_aside(batch, Aside::Fallback);
             if let Some(pace) = self.dulo.lock().pace(key) {
                 pace.failed(examined, batch.lru_pages());
             }
@@ -83,6 +101,7 @@ impl Shared {
         let same = |info: &FolioInfo| info.tag() == block.tag || !file;
         let Some(info) = batch.inspect(pfn).filter(same) else {
             stats::stale.inc();
+            trace_judge(pfn, block.order, size, Fate::Stale);
             return None;
         };
         // Written to since it was swapped in, it has lost its place on disk.
@@ -97,6 +116,7 @@ impl Shared {
         let order = info.order();
         if let Some(block) = block.second_chance(usage(&info), file) {
             stats::second_chances.inc();
+            trace_judge(pfn, order, size, Fate::SecondChance);
             self.dulo.lock().requeue(key, Block { order, ..block });
             return None;
         }
@@ -105,6 +125,10 @@ impl Shared {
             (0, _) => stats::stale.inc(),
             (_, 1) => stats::evicted_random.add(pages),
             _ => stats::evicted_sequential.add(pages),
+        }
+        match pages {
+            0 => trace_judge(pfn, order, size, Fate::Stale),
+            _ => trace_judge(pfn, order, size, Fate::Evicted),
         }
         if !file {
             stats::evicted_anon.add(pages);
@@ -121,7 +145,11 @@ impl Shared {
         let infos = batch.survey(&mut infos[..room]);
         let file = batch.is_file();
         for info in infos {
-            if self.spare(key, info, file).is_some() || file && info.is_active() {
+            if self.spare(key, info, file).is_some() {
+                trace_judge(info.pfn(), info.order(), 0, Fate::Spared);
+                continue;
+            }
+            if file && info.is_active() {
                 continue;
             }
             if file && info.is_workingset() && !info.is_dirty() {
@@ -130,6 +158,9 @@ impl Shared {
             } else {
                 let pages = batch.take(info.pfn(), Some(info.tag()), true);
                 stats::evicted_unknown.add(pages);
+                if pages > 0 {
+                    trace_judge(info.pfn(), info.order(), 0, Fate::EvictedUnknown);
+                }
             }
         }
         infos.len()

@@ -47,6 +47,7 @@ counters!(stats {
     skipped_busy,
     skipped_memory,
     skipped_cap,
+    skipped_cgroup,
 });
 
 const TICK_MS: u32 = 1000;
@@ -125,6 +126,7 @@ impl Hooks for Nodes {
         &stats::skipped_placement,
         &stats::skipped_busy,
         &stats::skipped_memory,
+        &stats::skipped_cgroup,
     ];
 
     fn remote_read(history: &mut History, amid_writes: bool) -> Verdict {

@@ -4,7 +4,7 @@
 //!
 //! C header: `include/linux/pagewise/dulo.h`.
 
-use super::hooks;
+use super::{hooks, reclaim::Reclaim};
 use kernel::{error::to_result, ffi, prelude::*, sync::Arc};
 
 /// A cached folio on its way from or to a disk.
@@ -124,6 +124,45 @@ impl<T: Observer> Drop for Registration<T> {
         // SAFETY: The hooks are this registration's, by the type's invariant.
         unsafe { hooks::pagewise_dulo_unregister() }
     }
+}
+
+/// What the policy did with a folio; see `enum pagewise_dulo_fate`.
+#[repr(u32)]
+pub(crate) enum Fate {
+    Evicted = hooks::PAGEWISE_DULO_EVICTED,
+    EvictedUnknown = hooks::PAGEWISE_DULO_EVICTED_UNKNOWN,
+    SecondChance = hooks::PAGEWISE_DULO_SECOND_CHANCE,
+    Spared = hooks::PAGEWISE_DULO_SPARED,
+    Stale = hooks::PAGEWISE_DULO_STALE,
+}
+
+/// Why it left a batch to stock reclaim.
+#[repr(u32)]
+pub(crate) enum Aside {
+    Cgroup = hooks::PAGEWISE_DULO_CGROUP,
+    Restricted = hooks::PAGEWISE_DULO_RESTRICTED,
+    Unknown = hooks::PAGEWISE_DULO_UNKNOWN,
+    AllCostly = hooks::PAGEWISE_DULO_ALL_COSTLY,
+    AllCheap = hooks::PAGEWISE_DULO_ALL_CHEAP,
+    Fallback = hooks::PAGEWISE_DULO_FALLBACK,
+}
+
+/// Whether the batch's cgroup lets the policy act.
+pub(crate) fn applies(batch: &Reclaim<'_>) -> bool {
+    // SAFETY: The name is the address of the `lruvec`, which outlives the batch.
+    unsafe { hooks::pagewise_dulo_applies(batch.lru() as *mut _) }
+}
+
+/// Fires `pagewise_dulo_judge`. `sequence` is the size of the folio's sequence, or 0.
+pub(crate) fn trace_judge(pfn: usize, order: u8, sequence: usize, fate: Fate) {
+    // SAFETY: The function only records the numbers.
+    unsafe { hooks::pagewise_dulo_trace_judge(pfn, order, sequence, fate as u32) }
+}
+
+/// Fires `pagewise_dulo_aside`.
+pub(crate) fn trace_aside(batch: &Reclaim<'_>, why: Aside) {
+    // SAFETY: The name is the address of the `lruvec`, which outlives the batch.
+    unsafe { hooks::pagewise_dulo_trace_aside(batch.lru() as *mut _, batch.is_file(), why as u32) }
 }
 
 /// One more than the highest page frame.

@@ -22,8 +22,10 @@ mod cgroup;
 mod policy;
 mod report;
 mod system;
+mod trace;
 
 pub use cgroup::Cgroup;
 pub use policy::{insmod, load_module, rmmod, unload_module, Policy, SYSFS};
 pub use report::{check, run, skip, Test};
 pub use system::*;
+pub use trace::{trace, Event};

@@ -4,7 +4,6 @@
 #
 #   release  the series, optimised
 #   debug    the series, with KASAN, lockdep and fault injection
-#   wide     release with lock statistics, KSM, userfaultfd and zswap
 #   stock    release's configuration without the series: the baseline
 #   clippy   no kernel of its own: lints the module against release
 #
@@ -25,9 +24,8 @@ if [ "$flavour" = clippy ]; then
 fi
 case $flavour in
 release | debug) fragments=(base "$flavour" pagewise) ;;
-wide) fragments=(base release wide pagewise) ;;
 stock) fragments=(base release) ;;
-*) die "usage: $0 release|debug|wide|stock|clippy" ;;
+*) die "usage: $0 release|debug|stock|clippy" ;;
 esac
 
 patch_files() { [ "$flavour" = stock ] || series; }

@@ -24,7 +24,7 @@ macro_rules! choices {
 
 choices! {
     /// A kernel build. `Stock` lacks the patches, and so the module.
-    Flavour { Release = "release", Debug = "debug", Wide = "wide", Stock = "stock" }
+    Flavour { Release = "release", Debug = "debug", Stock = "stock" }
 }
 choices! {
     /// The filesystem on the guest's disk.

@@ -5,17 +5,27 @@
 use amsqm_tests::{regions, shuffled, Heap, PAGE, REGION, WORDS};
 use anyhow::{bail, Context, Result};
 use fastrand::Rng;
-use std::{hint::black_box, thread::sleep, time::Duration};
+use nix::sys::signal::{kill, Signal};
+use nix::sys::wait::waitpid;
+use nix::unistd::{fork, pause, ForkResult};
+use pagewise_kit::meminfo;
+use std::time::{Duration, Instant};
+use std::{hint::black_box, thread::sleep};
 
 const USAGE: &str = "usage: amsqm-heap MODE SHAPE MIB SEED
   hold     fill, keep hot for 5 s, and report memory and huge pages
-           SHAPE: dense, shuffled, zeroed, sparse, prefix, stride, mixed, mixed-random,
-           mixed-halves, scavenged or phases
+           SHAPE: dense, backwards, shuffled, by-region, sweeps, columns, zeroed, sparse,
+           sparse-shuffled, quarter-shuffled, prefix, stride, mixed, mixed-random,
+           mixed-halves, mixed-shuffled, scavenged or phases
+  linger   like hold, but for a minute, which gives khugepaged time
+  snapshot fill, fork, write scattered pages, and report the slowest write; SHAPE as for hold
   compute  fill every word, then sum and update them; SHAPE as for hold
+  threads  like compute, with a quarter of the heap for each of four threads
   touch    write two words of each page, and no more; SHAPE as for hold
   lookup   like hold for 1 s, then measure random reads; SHAPE as for hold
   page     fill densely, then measure accesses; meant for a memory limit
-           SHAPE: loop, uniform, scattered, clustered or objects";
+           SHAPE: loop, uniform, scattered, clustered or objects
+           With FREE_KIB set, first lock all of the machine's free memory but that much";
 
 /// The pages that a shape uses, in the order in which it first writes them.
 fn layout(shape: &str, heap: &Heap, rng: &mut Rng) -> Result<Vec<usize>> {
@@ -24,9 +34,10 @@ fn layout(shape: &str, heap: &Heap, rng: &mut Rng) -> Result<Vec<usize>> {
     for region in 0..count {
         let whole = regions(region..region + 1);
         let dense = match shape {
-            "dense" | "shuffled" | "zeroed" | "scavenged" | "phases" => true,
-            "sparse" | "prefix" | "stride" => false,
-            "mixed" => region % 2 == 0,
+            "dense" | "backwards" | "shuffled" | "by-region" | "sweeps" | "columns" => true,
+            "zeroed" | "scavenged" | "phases" => true,
+            "sparse" | "sparse-shuffled" | "quarter-shuffled" | "prefix" | "stride" => false,
+            "mixed" | "mixed-shuffled" => region % 2 == 0,
             "mixed-random" => rng.bool(),
             "mixed-halves" => region < count / 2,
             _ => bail!("no such shape: {shape}\n{USAGE}"),
@@ -34,13 +45,24 @@ fn layout(shape: &str, heap: &Heap, rng: &mut Rng) -> Result<Vec<usize>> {
         match shape {
             _ if dense => pages.extend(whole),
             "sparse" => pages.extend(&shuffled(whole, rng)[..24]),
+            "sparse-shuffled" | "mixed-shuffled" => pages.extend(&shuffled(whole, rng)[..32]),
+            "quarter-shuffled" => pages.extend(&shuffled(whole, rng)[..REGION / 4]),
             "prefix" => pages.extend(whole.take(rng.usize(1..150))),
             "stride" => pages.extend(whole.step_by(2)),
             _ => pages.extend(whole.take(rng.usize(1..12))),
         }
     }
-    if shape == "shuffled" {
-        rng.shuffle(&mut pages);
+    match shape {
+        _ if shape.ends_with("shuffled") => rng.shuffle(&mut pages),
+        "backwards" => pages.reverse(),
+        "sweeps" => pages.sort_by_key(|page| page % 16),
+        "columns" => pages.sort_by_key(|page| page % REGION),
+        "by-region" => {
+            let order = shuffled(0..count, rng).into_iter();
+            let each = order.flat_map(|region| shuffled(regions(region..region + 1), rng));
+            pages = each.collect();
+        }
+        _ => {}
     }
     Ok(pages)
 }
@@ -105,14 +127,9 @@ fn report(when: &str, heap: &Heap, pages: &[usize]) -> Result<()> {
     Ok(())
 }
 
-fn compute(shape: &str, heap: &mut Heap, rng: &mut Rng) -> Result<()> {
-    let pages = layout(shape, heap, rng)?;
-    println!("@start");
-    if shape == "zeroed" {
-        pages.iter().for_each(|&page| heap.words(page).fill(0));
-    }
+fn update(heap: &mut Heap, pages: &[usize]) {
     for pass in 1..=3u64 {
-        for &page in &pages {
+        for &page in pages {
             let mut sum = page as u64;
             for word in heap.words(page) {
                 sum = sum
@@ -122,8 +139,76 @@ fn compute(shape: &str, heap: &mut Heap, rng: &mut Rng) -> Result<()> {
             }
         }
     }
+}
+
+fn compute(shape: &str, heap: &mut Heap, rng: &mut Rng) -> Result<()> {
+    let pages = layout(shape, heap, rng)?;
+    println!("@start");
+    if shape == "zeroed" {
+        pages.iter().for_each(|&page| heap.words(page).fill(0));
+    }
+    update(heap, &pages);
     println!("@stop");
     Ok(())
+}
+
+fn threads(shape: &str, regions: usize, rng: &mut Rng) -> Result<()> {
+    let mut parts = Vec::new();
+    for _ in 0..4 {
+        let heap = Heap::new(regions.div_ceil(4))?;
+        parts.push((layout(shape, &heap, rng)?, heap));
+    }
+    println!("@start");
+    std::thread::scope(|scope| {
+        for (pages, heap) in &mut parts {
+            scope.spawn(|| update(heap, pages));
+        }
+    });
+    println!("@stop");
+    Ok(())
+}
+
+/// Rewrites a tenth of the pages while a child shares them, as a store does during a save.
+fn snapshot(heap: &mut Heap, pages: &[usize], rng: &mut Rng) -> Result<()> {
+    let scattered = shuffled(pages.iter().copied(), rng);
+    let scattered = &scattered[..pages.len() / 10];
+    println!("@start");
+    // SAFETY: The process has one thread.
+    let ForkResult::Parent { child } = (unsafe { fork() })? else {
+        loop {
+            pause();
+        }
+    };
+    let mut slowest = Duration::ZERO;
+    for batch in scattered.chunks(64) {
+        for &page in batch {
+            let start = Instant::now();
+            heap.write([page]);
+            slowest = slowest.max(start.elapsed());
+        }
+        sleep(Duration::from_millis(100));
+    }
+    println!("@metric slowest_write_us {}", slowest.as_secs_f64() * 1e6);
+    report("shared", heap, pages)?;
+    kill(child, Signal::SIGKILL)?;
+    waitpid(child, None)?;
+    keep_hot(heap, scattered, 45);
+    report("held", heap, pages)
+}
+
+/// Locks memory in base pages until only `kib` are free.
+fn ballast(kib: u64) -> Result<Heap> {
+    const STEP: usize = 16;
+    let mut heap = Heap::new(meminfo("MemTotal")? as usize * 1024 / PAGE / REGION)?;
+    heap.advise(heap.all(), libc::MADV_NOHUGEPAGE)?;
+    // The per-CPU lists are used up first, and `MemFree` does not count them.
+    let mut locked = 0;
+    while let surplus @ 1.. = meminfo("MemFree")?.saturating_sub(kib) as usize {
+        let pages = (surplus * 1024 / PAGE / 2).max(STEP);
+        heap.lock(locked..locked + pages, true)?;
+        locked += pages;
+    }
+    Ok(heap)
 }
 
 fn lookup(heap: &mut Heap, pages: &[usize], rng: &mut Rng) {
@@ -183,6 +268,21 @@ fn main() -> Result<()> {
             report("held", heap, &pages)?;
             heap.verify(pages)
         }
+        "linger" => {
+            let pages = build(shape, heap, rng)?;
+            for _ in 0..60 {
+                heap.write(pages.iter().copied());
+                sleep(Duration::from_secs(1));
+            }
+            report("held", heap, &pages)?;
+            heap.verify(pages)
+        }
+        "snapshot" => {
+            let pages = build(shape, heap, rng)?;
+            keep_hot(heap, &pages, 5);
+            snapshot(heap, &pages, rng)?;
+            heap.verify(pages)
+        }
         "lookup" => {
             let pages = build(shape, heap, rng)?;
             keep_hot(heap, &pages, 10);
@@ -197,7 +297,13 @@ fn main() -> Result<()> {
             Ok(())
         }
         "compute" => compute(shape, heap, rng),
-        "page" => page(shape, heap, rng),
+        "threads" => threads(shape, heap.pages() / REGION, rng),
+        "page" => {
+            let free = std::env::var("FREE_KIB").ok().map(|kib| kib.parse());
+            let free = free.transpose().context("FREE_KIB must be a number")?;
+            let _ballast = free.map(ballast).transpose()?;
+            page(shape, heap, rng)
+        }
         _ => bail!("no such mode: {mode}\n{USAGE}"),
     }
 }

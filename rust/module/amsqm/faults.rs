@@ -2,17 +2,27 @@
 
 //! The hooks in the fault path, and the chores that they leave for the way back to user space.
 
+use super::registry::{Busy, Room, Wait};
 use super::{params, stats, tunables, State};
-use crate::policy::amsqm::{Chore, Grant, Probe, PROBE_STEP};
-use crate::sys::amsqm::{now, Decisions, Mm, Scope, Split, Unlocked};
+use crate::policy::amsqm::{Chore, Grant, Probe, Sample, PROBE_STEP};
+use crate::sys::amsqm::{cpu, current_user, now, Decisions, Effort, Mm, Scope, Split, Unlocked};
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
 
 /// A process with fewer anonymous pages, and no mapping that a huge page would fit, is left alone.
 pub(super) const MIN_PAGES: usize = 256;
 
+/// An unknown process is followed only if that is `worthwhile`.
+fn room(worthwhile: bool, wait: Wait) -> Room<impl FnOnce() -> Option<u32>> {
+    Room {
+        admit: move || worthwhile.then(current_user),
+        flags: GFP_NOWAIT,
+        wait,
+    }
+}
+
 /// Passes a grant's chore to the faulting task. If that fails, the worker comes to it.
-fn honour(mm: &Mm, grant: Option<Grant>) -> u8 {
-    let grant = grant.unwrap_or_default();
+fn honour(mm: &Mm, grant: Result<Option<Grant>, Busy>) -> u8 {
+    let grant = grant.ok().flatten().unwrap_or_default();
     if grant.chore {
         mm.defer();
     }
@@ -36,17 +46,25 @@ pub(super) fn probe(mm: &Mm, region: u64) -> Result<Probe> {
     Ok(Probe { region, zeros })
 }
 
-/// How a promotion is to be made.
-#[derive(Clone, Copy)]
-pub(super) struct Manner {
-    pub(super) on_trial: bool,
-    /// It may wait for compaction, which no faulting task should.
-    pub(super) patient: bool,
+/// Describes a region, waiting a little for a collapse by another thread if need be.
+fn survey(mm: &Mm, context: &Unlocked, region: u64) -> Option<Sample> {
+    let sample = match mm.survey(region, false) {
+        Err(error) if error == EBUSY && mm.settle(context) => mm.survey(region, false),
+        other => other,
+    };
+    sample.ok().filter(|sample| sample.region == region)
 }
 
 impl State {
-    pub(super) fn promote(&self, mm: &Mm, context: &Unlocked, region: u64, manner: Manner) {
-        let result = mm.collapse(context, region, manner.patient);
+    pub(super) fn promote(
+        &self,
+        mm: &Mm,
+        context: &Unlocked,
+        region: u64,
+        effort: Effort,
+        on_trial: bool,
+    ) {
+        let result = mm.collapse(context, region, effort);
         match result {
             Ok(()) => stats::promotions.inc(),
             Err(error) if error == ENOSPC => stats::promotions_no_room.inc(),
@@ -56,7 +74,7 @@ impl State {
         if result != Err(ENOSPC) {
             self.registry.with(mm, |process| {
                 let space = &mut process.space;
-                space.promoted(region, result.is_ok(), manner.on_trial, now());
+                space.promoted(region, result.is_ok(), on_trial, now());
             });
         }
     }
@@ -66,11 +84,9 @@ impl State {
         for _ in 0..8 {
             match self.registry.with(mm, |process| process.space.next_chore()) {
                 Some(Some(Chore::Promote { region, on_trial })) => {
-                    let sample = mm.survey(region, false).ok();
-                    let sample = sample.filter(|sample| sample.region == region);
+                    let sample = survey(mm, context, region);
                     if sample.is_some_and(|sample| sample.confirms(on_trial, &params())) {
-                        let patient = false;
-                        self.promote(mm, context, region, Manner { on_trial, patient });
+                        self.promote(mm, context, region, Effort::Quick, on_trial);
                     }
                 }
                 Some(Some(Chore::Trim { region })) => _ = split(mm, region, 0, Split::All),
@@ -90,22 +106,44 @@ impl Decisions for State {
             .with(mm, |process| process.space.witness(page));
         let probe = witness.flatten().and_then(|region| probe(mm, region).ok());
         let (now, params) = (now(), params());
-        let grant = self.registry.with_room(mm, (true, GFP_NOWAIT), |process| {
-            let space = &mut process.space;
-            space.first_fault(page, prefault, probe, now, &params)
-        });
+        // This comes once a region, and to go without an answer would cost a copy.
+        let grant = self
+            .registry
+            .with_room(mm, room(true, Wait::Yes), |process| {
+                let space = &mut process.space;
+                space.first_fault(page, prefault, probe, now, &params)
+            });
         let huge = honour(mm, grant) > 0;
         stats::huge_faults.add(huge.into());
         huge
     }
 
     fn anon_fault(&self, mm: &Mm, page: u64, max_order: u8, whole: bool) -> u8 {
-        let (total, now, params) = (mm.pages(), now(), params());
-        let room = (whole || total >= MIN_PAGES, GFP_NOWAIT);
-        let grant = self.registry.with_room(mm, room, |process| {
-            let space = &mut process.space;
-            space.fault(page, (max_order, whole), total as u64, now, &params)
-        });
+        let Some(backlog) = self.backlogs.get(cpu()) else {
+            return 0;
+        };
+        let grant = if backlog.extend(mm.id(), page, whole) {
+            Err(Busy)
+        } else {
+            let (total, now, params) = (mm.pages(), now(), params());
+            let room = room(whole || total >= MIN_PAGES, Wait::No);
+            let grant = self.registry.with_room(mm, room, |process| {
+                let (space, mut chore) = (&mut process.space, false);
+                for (page, whole) in backlog.drain(mm.id()) {
+                    chore |= space.missed(page, whole, now, &params);
+                }
+                let mut grant = space.fault(page, (max_order, whole), total as u64, now, &params);
+                grant.chore |= chore;
+                grant
+            });
+            if grant.is_err() {
+                backlog.start(mm.id(), page, whole);
+            }
+            grant
+        };
+        if grant.is_err() {
+            stats::deferred_faults.inc();
+        }
         let order = honour(mm, grant);
         match order {
             0 => stats::base_faults.inc(),
@@ -117,7 +155,7 @@ impl Decisions for State {
     fn swap_fault(&self, mm: &Mm, page: u64, major: bool) -> u8 {
         let (now, params) = (now(), params());
         let cause = (major, self.is_reclaiming(now));
-        let room = (mm.pages() >= MIN_PAGES, GFP_NOWAIT);
+        let room = room(mm.pages() >= MIN_PAGES, Wait::No);
         let grant = self.registry.with_room(mm, room, |process| {
             process.space.swap_fault(page, cause, now, &params)
         });

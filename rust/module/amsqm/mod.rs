@@ -7,7 +7,8 @@
 //! it what to give up (`reclaim`).
 //!
 //! The only locks taken with others held are the registry's. They are innermost: nothing sleeps,
-//! allocates or touches a page table under one, so each answer is acted on after unlocking.
+//! allocates or touches a page table under one, so each answer is acted on after unlocking. A
+//! fault on a base page never queues behind another: it is noted in its CPU's backlog instead.
 
 mod faults;
 mod reclaim;
@@ -15,9 +16,10 @@ mod registry;
 mod worker;
 
 use crate::control::{show_number, File, Policy, Tunable};
-use crate::policy::amsqm::{Balance, Params};
-use crate::sys::amsqm::{Patrolling, Registration};
+use crate::policy::amsqm::{Backlog, Balance, Params, Turns};
+use crate::sys::amsqm::{cpus, Patrolling, Registration};
 use crate::sys::{self, counter::Counter, ticker::Ticker};
+use core::mem::size_of;
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 use kernel::{c_str, prelude::*, sync::Arc};
 use registry::Registry;
@@ -54,6 +56,8 @@ counters!(stats {
     block_fetches,
     samples,
     untracked,
+    deferred_faults,
+    aside_cgroup,
 });
 
 #[inline]
@@ -76,12 +80,13 @@ fn params() -> Params {
 /// What the hooks and the worker share.
 struct State {
     registry: Registry,
+    /// One for each CPU.
+    backlogs: KVVec<Backlog>,
     /// When reclaim last ran, anywhere.
     reclaimed_at: AtomicU32,
     /// The bucket at which the search for victims starts, so that processes take turns.
     next_donor: AtomicUsize,
-    /// Pages of the last victim that stock reclaim has yet to be given a turn for.
-    uncollected: AtomicUsize,
+    turns: Turns,
 }
 
 /// Fields drop in order: whatever calls into the state stops before the state goes.
@@ -106,11 +111,16 @@ impl Policy for Amsqm {
     ];
 
     fn start() -> Result<Self> {
+        let mut backlogs = KVVec::with_capacity(cpus(), GFP_KERNEL)?;
+        for _ in 0..cpus() {
+            backlogs.push(Backlog::default(), GFP_KERNEL)?;
+        }
         let state = State {
-            registry: Registry::new()?,
+            registry: Registry::new(size_of::<State>() + cpus() * size_of::<Backlog>())?,
+            backlogs,
             reclaimed_at: AtomicU32::new(reclaim::long_ago()),
             next_donor: AtomicUsize::new(0),
-            uncollected: AtomicUsize::new(0),
+            turns: Turns::default(),
         };
         let state = Arc::new(state, GFP_KERNEL)?;
         let worker = Arc::new(Patrolling(Worker::new(state.clone())), GFP_KERNEL)?;

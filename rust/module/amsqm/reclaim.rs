@@ -3,7 +3,7 @@
 //! The hooks in reclaim: free the zeros in huge pages first, then name cold regions as victims.
 
 use super::faults::{probe, split};
-use super::registry::{hint, Registry};
+use super::registry::{hint, Registry, Wait};
 use super::{params, stats, State};
 use crate::sys::amsqm::{now, Mm, Scope, Split};
 use crate::sys::reclaim::{Proposer, ProposerId, Reclaim};
@@ -35,11 +35,18 @@ impl State {
 
     /// Splits huge pages that hold pages of zeros until `wanted` pages are free.
     pub(super) fn free_zeros(&self, scope: &Scope, priority: i32, wanted: usize) -> usize {
-        self.reclaimed_at.store(now(), Relaxed);
+        // Every swap fault reads this, so it is written only once a tick.
+        let now = now();
+        if self.reclaimed_at.load(Relaxed) != now {
+            self.reclaimed_at.store(now, Relaxed);
+        }
         let desperate = priority <= DESPERATE;
-        let hint = if desperate { hint::ANY } else { hint::SUSPECTS };
+        let search = match desperate {
+            true => (hint::ANY, Wait::Yes),
+            false => (hint::SUSPECTS, Wait::No),
+        };
         let (mut freed, mut probes) = (0, PROBES);
-        for mm in self.registry.scan(0, hint, |mm| mm.is_within(scope)) {
+        for mm in self.registry.scan(0, search, |mm| mm.is_within(scope)) {
             if desperate {
                 probes = PROBES;
                 self.registry
@@ -108,24 +115,19 @@ impl Proposer for State {
         if batch.is_file() || batch.is_restricted() {
             return;
         }
-        // A victim is not freed by being written. It goes back to the LRU's tail, where only stock
-        // reclaim finds it; naming the next at once would write all cold memory to free none.
-        let uncollected = self.uncollected.load(Relaxed);
-        if uncollected > 0 {
-            let left = uncollected.saturating_sub(batch.wanted().max(1));
-            self.uncollected.store(left, Relaxed);
+        if self.turns.yields(batch.lru(), batch.wanted()) {
             return;
         }
         let first = self.next_donor.load(Relaxed);
         let mut attempts = 0..VICTIMS;
-        for mm in self.registry.scan(first, hint::COLD, |_| true) {
+        for mm in self.registry.scan(first, (hint::COLD, Wait::No), |_| true) {
             while mm.is_on(batch) && attempts.next().is_some() {
                 if self.evict_from(&mm, batch).is_none() {
                     break;
                 }
                 if batch.taken() > 0 {
                     self.next_donor.store(Registry::place(&mm) + 1, Relaxed);
-                    self.uncollected.store(batch.taken(), Relaxed);
+                    self.turns.took(batch.lru(), batch.taken());
                     return;
                 }
             }

@@ -3,10 +3,10 @@
 //! The processes being followed, and the memory that their bookkeeping takes.
 
 use super::stats;
-use crate::policy::amsqm::{Region, Slot, Space};
+use crate::policy::amsqm::{Ledger, Region, Slot, Space};
 use crate::sys::{amsqm::Mm, node};
 use core::mem::size_of;
-use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use kernel::alloc::Flags;
 use kernel::{new_spinlock, page::PAGE_SIZE, prelude::*, sync::SpinLock};
 
@@ -29,6 +29,8 @@ type Chain = Option<KBox<Process>>;
 
 pub(super) struct Process {
     mm: Mm,
+    /// Whose share of the bookkeeping it takes.
+    user: u32,
     next: Chain,
     table_bytes: usize,
     /// The region at which sampling goes on.
@@ -70,9 +72,55 @@ fn pop(chain: &mut Chain) -> Option<KBox<Process>> {
     Some(process)
 }
 
-struct Bucket {
+/// A bucket's lock, in a cache line of its own.
+#[pin_data]
+#[repr(align(64))]
+struct Gate {
     /// Guards the chain and every process on it.
-    chain: Pin<KBox<SpinLock<Chain>>>,
+    #[pin]
+    chain: SpinLock<Chain>,
+    /// Taken before the lock by those who would rather go without than wait: faults and reclaim.
+    /// So they come to the lock one at a time, and meet only the rare others there.
+    taken: AtomicBool,
+}
+
+/// Another fault, or reclaim, is at the lock.
+pub(super) struct Busy;
+
+/// Whether a caller queues for a lock.
+#[derive(Clone, Copy)]
+pub(super) enum Wait {
+    Yes,
+    No,
+}
+
+impl Gate {
+    fn pass<R>(&self, wait: Wait, action: impl FnOnce(&mut Chain) -> R) -> Result<R, Busy> {
+        let hurried = matches!(wait, Wait::No);
+        if hurried && self.taken.swap(true, Relaxed) {
+            return Err(Busy);
+        }
+        let mut chain = self.chain.lock();
+        let result = action(&mut chain);
+        // Unlocking can preempt the task, which must not keep the others out meanwhile.
+        if hurried {
+            self.taken.store(false, Relaxed);
+        }
+        Ok(result)
+    }
+}
+
+/// How to make room for a region.
+#[derive(Clone, Copy)]
+pub(super) struct Room<U> {
+    /// Gives the user of an unknown process, if that is worth following.
+    pub(super) admit: U,
+    pub(super) flags: Flags,
+    pub(super) wait: Wait,
+}
+
+struct Bucket {
+    gate: Pin<KBox<Gate>>,
     /// Written under the lock. A set bit may be stale.
     hints: AtomicU8,
 }
@@ -80,33 +128,35 @@ struct Bucket {
 /// A hash table of processes by address space.
 pub(super) struct Registry {
     buckets: KVec<Bucket>,
-    bytes: AtomicUsize,
-    limit: usize,
+    ledger: KBox<Ledger>,
 }
 
 impl Registry {
-    pub(super) fn new() -> Result<Self> {
+    /// The rest of the policy's state takes `other_bytes`.
+    pub(super) fn new(other_bytes: usize) -> Result<Self> {
         let mut buckets = KVec::with_capacity(BUCKETS, GFP_KERNEL)?;
         for _ in 0..BUCKETS {
-            let chain = KBox::pin_init(new_spinlock!(None, "pagewise_amsqm"), GFP_KERNEL)?;
+            let gate = pin_init!(Gate {
+                chain <- new_spinlock!(None, "pagewise_amsqm"),
+                taken: AtomicBool::new(false),
+            });
+            let gate = KBox::pin_init(gate, GFP_KERNEL)?;
             let hints = AtomicU8::new(0);
-            buckets.push(Bucket { chain, hints }, GFP_KERNEL)?;
+            buckets.push(Bucket { gate, hints }, GFP_KERNEL)?;
         }
         let pages: usize = (0..node::count()).map(node::pages).sum();
-        let bucket_bytes = size_of::<Bucket>() + size_of::<SpinLock<Chain>>();
-        Ok(Self {
-            buckets,
-            bytes: AtomicUsize::new(BUCKETS * bucket_bytes),
-            limit: pages / 1000 * LIMIT_PERMILLE * PAGE_SIZE,
-        })
+        let limit = pages / 1000 * LIMIT_PERMILLE * PAGE_SIZE;
+        let fixed = BUCKETS * (size_of::<Bucket>() + size_of::<Gate>()) + size_of::<Ledger>();
+        let ledger = KBox::new(Ledger::new(limit, fixed + other_bytes), GFP_KERNEL)?;
+        Ok(Self { buckets, ledger })
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.bytes.load(Relaxed)
+        self.ledger.total()
     }
 
     pub(super) fn processes(&self) -> usize {
-        let count = |bucket: &Bucket| members(&bucket.chain.lock()).count();
+        let count = |bucket: &Bucket| members(&bucket.gate.chain.lock()).count();
         self.buckets.iter().map(count).sum()
     }
 
@@ -124,7 +174,7 @@ impl Registry {
         let Some(bucket) = self.buckets.get(bucket) else {
             return;
         };
-        let mut chain = bucket.chain.lock();
+        let mut chain = bucket.gate.chain.lock();
         let first = pop(&mut chain);
         let mut end = &mut *chain;
         while let Some(process) = end {
@@ -135,77 +185,94 @@ impl Registry {
 
     /// Runs `action` on a process that is being followed, under a spinlock.
     pub(super) fn with<R>(&self, mm: &Mm, action: impl FnOnce(&mut Process) -> R) -> Option<R> {
-        let bucket = self.bucket(mm)?;
-        let mut chain = bucket.chain.lock();
-        let process = find(&mut chain, mm)?;
-        let result = action(process);
-        let hints = bucket.hints.load(Relaxed);
-        if process.hints() & !hints != 0 {
-            bucket.hints.store(hints | process.hints(), Relaxed);
-        }
-        Some(result)
+        self.visit(mm, Wait::Yes, action).ok()?
     }
 
-    /// Like [`Self::with`], but first makes room for one more region if it can, and starts to
-    /// follow an unknown process if that is `worthwhile`.
+    fn visit<R>(
+        &self,
+        mm: &Mm,
+        wait: Wait,
+        action: impl FnOnce(&mut Process) -> R,
+    ) -> Result<Option<R>, Busy> {
+        let bucket = self.bucket(mm).ok_or(Busy)?;
+        bucket.gate.pass(wait, |chain| {
+            let process = find(chain, mm)?;
+            let result = action(process);
+            let hints = bucket.hints.load(Relaxed);
+            if process.hints() & !hints != 0 {
+                bucket.hints.store(hints | process.hints(), Relaxed);
+            }
+            Some(result)
+        })
+    }
+
+    /// Like [`Self::with`], but first makes room for one more region if it can.
     pub(super) fn with_room<R>(
         &self,
         mm: &Mm,
-        (worthwhile, flags): (bool, Flags),
+        room: Room<impl FnOnce() -> Option<u32>>,
         mut action: impl FnMut(&mut Process) -> R,
-    ) -> Option<R> {
-        let attempt = self.with(mm, |process| match process.space.queues().is_full() {
-            true => Err(process.table_bytes),
-            false => Ok(action(process)),
-        });
+    ) -> Result<Option<R>, Busy> {
+        let attempt = self.visit(mm, room.wait, |process| {
+            match process.space.queues().is_full() {
+                true => Err((process.user, process.table_bytes)),
+                false => Ok(action(process)),
+            }
+        })?;
         let made = match attempt {
-            Some(Ok(result)) => return Some(result),
-            Some(Err(table_bytes)) => self.enlarge(mm, table_bytes * 2, flags),
-            None if worthwhile => self.add(mm, flags),
-            None => return None,
+            Some(Ok(result)) => return Ok(Some(result)),
+            Some(Err((user, bytes))) => self.enlarge(mm, user, bytes * 2, room.flags),
+            None => match (room.admit)() {
+                Some(user) => self.add(mm, user, room.flags),
+                None => return Ok(None),
+            },
         };
         if made.is_err() {
             stats::untracked.inc();
         }
-        self.with(mm, action)
+        self.visit(mm, room.wait, action)
     }
 
-    /// Allocates a table, and counts it and `extra` bytes against the limit.
-    fn table(&self, bytes: usize, extra: usize, flags: Flags) -> Result<Slots> {
-        let charge = |used: usize| Some(used + bytes + extra).filter(|&sum| sum <= self.limit);
-        let charged = self.bytes.fetch_update(Relaxed, Relaxed, charge);
-        charged.map_err(|_| ENOMEM)?;
+    /// Allocates a table, and charges a user for it and for `extra` bytes.
+    fn table(&self, user: u32, bytes: usize, extra: usize, flags: Flags) -> Result<Slots> {
+        if !self.ledger.charge(user, bytes + extra) {
+            return Err(ENOMEM);
+        }
         let slots = bytes / size_of::<Slot<Region>>();
         Slots::from_elem(Slot::default(), slots, flags).map_err(|_| {
-            self.bytes.fetch_sub(bytes + extra, Relaxed);
+            self.ledger.refund(user, bytes + extra);
             ENOMEM
         })
     }
 
-    fn enlarge(&self, mm: &Mm, bytes: usize, flags: Flags) -> Result {
-        let mut spare = Some(self.table(bytes, 0, flags)?);
-        let spare_bytes = self.with(mm, |process| {
-            spare = spare.take().map(|larger| process.space.grow(larger));
-            let smaller = process.table_bytes.min(bytes);
-            process.table_bytes = process.table_bytes.max(bytes);
-            smaller
+    fn enlarge(&self, mm: &Mm, user: u32, bytes: usize, flags: Flags) -> Result {
+        let mut spare = Some(self.table(user, bytes, 0, flags)?);
+        let smaller = self.with(mm, |process| {
+            // It may have been forgotten and found again since, as another user's.
+            (process.user == user).then(|| {
+                spare = spare.take().map(|larger| process.space.grow(larger));
+                let smaller = process.table_bytes.min(bytes);
+                process.table_bytes = process.table_bytes.max(bytes);
+                smaller
+            })
         });
-        self.bytes.fetch_sub(spare_bytes.unwrap_or(bytes), Relaxed);
+        self.ledger.refund(user, smaller.flatten().unwrap_or(bytes));
         Ok(())
     }
 
     #[inline(never)]
-    fn add(&self, mm: &Mm, flags: Flags) -> Result {
+    fn add(&self, mm: &Mm, user: u32, flags: Flags) -> Result {
         let bucket = self.bucket(mm).ok_or(EINVAL)?;
         let process = Process {
-            space: Space::new(self.table(FIRST_TABLE, Process::BYTES, flags)?),
+            space: Space::new(self.table(user, FIRST_TABLE, Process::BYTES, flags)?),
             mm: mm.clone(),
+            user,
             next: None,
             table_bytes: FIRST_TABLE,
             cursor: 0,
         };
         let process = KBox::new(process, flags);
-        let mut chain = bucket.chain.lock();
+        let mut chain = bucket.gate.chain.lock();
         if find(&mut chain, mm).is_none() {
             if let Ok(process) = process {
                 bucket.hints.fetch_or(hint::ANY, Relaxed);
@@ -214,7 +281,7 @@ impl Registry {
             }
         }
         drop(chain);
-        self.bytes.fetch_sub(FIRST_TABLE + Process::BYTES, Relaxed);
+        self.ledger.refund(user, FIRST_TABLE + Process::BYTES);
         Ok(process.map(drop)?)
     }
 
@@ -223,39 +290,41 @@ impl Registry {
     fn next_in(
         &self,
         (bucket, position): (usize, &mut usize),
-        hint: u8,
+        (hint, wait): (u8, Wait),
         wanted: impl Fn(&Mm) -> bool,
     ) -> Option<Mm> {
         let bucket = self.buckets.get(bucket)?;
         if bucket.hints.load(Relaxed) & hint == 0 {
             return None;
         }
-        let chain = bucket.chain.lock();
-        let mut rest = members(&chain).enumerate().skip(*position);
-        match rest.find(|(_, process)| process.hints() & hint != 0 && wanted(&process.mm)) {
-            Some((index, process)) => {
-                *position = index + 1;
-                Some(process.mm.clone())
+        let search = |chain: &mut Chain| {
+            let mut rest = members(chain).enumerate().skip(*position);
+            match rest.find(|(_, process)| process.hints() & hint != 0 && wanted(&process.mm)) {
+                Some((index, process)) => {
+                    *position = index + 1;
+                    Some(process.mm.clone())
+                }
+                None => {
+                    let hints = members(chain).fold(0, |hints, process| hints | process.hints());
+                    bucket.hints.store(hints, Relaxed);
+                    None
+                }
             }
-            None => {
-                let hints = members(&chain).fold(0, |hints, process| hints | process.hints());
-                bucket.hints.store(hints, Relaxed);
-                None
-            }
-        }
+        };
+        bucket.gate.pass(wait, search).ok()?
     }
 
     /// The processes that [`Self::next_in`] finds in every bucket, starting with `first`.
     pub(super) fn scan<'a>(
         &'a self,
         first: usize,
-        hint: u8,
+        search: (u8, Wait),
         wanted: impl Fn(&Mm) -> bool + Copy + 'a,
     ) -> impl Iterator<Item = Mm> + 'a {
         let buckets = (0..BUCKETS).map(move |step| first.wrapping_add(step) % BUCKETS);
         buckets.flat_map(move |bucket| {
             let mut position = 0;
-            core::iter::from_fn(move || self.next_in((bucket, &mut position), hint, wanted))
+            core::iter::from_fn(move || self.next_in((bucket, &mut position), search, wanted))
         })
     }
 
@@ -263,7 +332,7 @@ impl Registry {
     pub(super) fn retain(&self, keep: impl Fn(&Mm) -> bool) {
         for bucket in &self.buckets {
             let mut gone = None;
-            let mut chain = bucket.chain.lock();
+            let mut chain = bucket.gate.chain.lock();
             if members(&chain).any(|process| !keep(&process.mm)) {
                 let mut all = chain.take();
                 while let Some(process) = pop(&mut all) {
@@ -274,7 +343,7 @@ impl Registry {
             drop(chain);
             while let Some(process) = pop(&mut gone) {
                 let bytes = process.table_bytes + Process::BYTES;
-                self.bytes.fetch_sub(bytes, Relaxed);
+                self.ledger.refund(process.user, bytes);
             }
         }
     }

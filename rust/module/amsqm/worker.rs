@@ -2,13 +2,13 @@
 
 //! The periodic work: find processes, sample their regions, and act on what the samples show.
 
-use super::faults::{split, Manner, MIN_PAGES};
-use super::registry::{hint, Registry};
+use super::faults::{split, MIN_PAGES};
+use super::registry::{hint, Registry, Room, Wait};
 use super::{params, stats, tunables, State};
 use crate::policy::amsqm::{Sample, Step};
-use crate::sys::amsqm::{now, Mm, Patrol, Split, Unlocked};
+use crate::sys::amsqm::{now, Effort, Mm, Patrol, Split, Unlocked};
 use core::sync::atomic::{AtomicI32, AtomicUsize, Ordering::Relaxed};
-use kernel::alloc::{flags::__GFP_NOWARN, Flags};
+use kernel::alloc::flags::__GFP_NOWARN;
 use kernel::{prelude::*, sync::Arc};
 
 /// What work costs of a run's budget, in which sampling a huge page counts 1.
@@ -19,8 +19,13 @@ const DISCOVERIES: usize = 64;
 /// The slots swept in one hold of the lock.
 const SWEEP: usize = 1024;
 
-fn flags() -> Flags {
-    GFP_KERNEL | __GFP_NOWARN
+/// An unknown process is followed only if its `user` is given.
+fn room(user: Option<u32>) -> Room<impl FnOnce() -> Option<u32>> {
+    Room {
+        admit: move || user,
+        flags: GFP_KERNEL | __GFP_NOWARN,
+        wait: Wait::Yes,
+    }
 }
 
 /// Only one run is ever in progress, so the cursors need no lock.
@@ -44,8 +49,12 @@ impl Worker {
     fn discover(&self) {
         let mut pid = self.next_pid.load(Relaxed);
         for _ in 0..DISCOVERIES {
-            if let Some(mm) = Mm::next(&mut pid, MIN_PAGES) {
-                self.state.registry.with_room(&mm, (true, flags()), |_| ());
+            match Mm::next(&mut pid, MIN_PAGES) {
+                Some((mm, user)) if mm.is_admitted() => {
+                    _ = self.state.registry.with_room(&mm, room(Some(user)), |_| ());
+                }
+                Some(_) => stats::aside_cgroup.inc(),
+                None => {}
             }
             if pid == 0 {
                 break;
@@ -78,10 +87,10 @@ impl Worker {
             cursor = sample.region + 1;
             cleared |= age && sample.young > 0;
             let mut cost = if sample.huge { 1 } else { TABLE_COST };
-            let step = registry.with_room(mm, (false, flags()), |process| {
+            let step = registry.with_room(mm, room(None), |process| {
                 process.space.observe(&sample, now(), &params)
             });
-            if let Some(step) = step.flatten() {
+            if let Ok(Some(Some(step))) = step {
                 self.take_step(mm, context, &sample, step);
                 cost += STEP_COST;
             }
@@ -97,9 +106,8 @@ impl Worker {
         let region = sample.region;
         match step {
             Step::Promote => {
-                let (on_trial, patient) = (false, true);
-                let manner = Manner { on_trial, patient };
-                self.state.promote(mm, context, region, manner);
+                self.state
+                    .promote(mm, context, region, Effort::Patient, false);
             }
             Step::Inspect => {
                 let verdict = mm.zero_pages(region, 1).ok().and_then(|zeros| {
@@ -128,12 +136,12 @@ impl Worker {
 impl Patrol for Worker {
     fn patrol(&self, context: &Unlocked) -> u32 {
         let registry = &self.state.registry;
-        registry.retain(Mm::is_alive);
+        registry.retain(|mm| mm.is_alive() && mm.is_admitted());
         self.discover();
 
         let mut budget = tunables::scan_regions.get();
         let first = self.first_bucket.load(Relaxed);
-        for mm in registry.scan(first, hint::ANY, |_| true) {
+        for mm in registry.scan(first, (hint::ANY, Wait::Yes), |_| true) {
             self.visit(&mm, context, &mut budget);
             budget = budget.saturating_sub(1);
             if budget == 0 {

@@ -34,10 +34,39 @@ pub(crate) enum Split {
     AsUnused = hooks::PAGEWISE_AMSQM_SPLIT_OLD,
 }
 
+/// What a collapse may cost.
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub(crate) enum Effort {
+    /// A huge page that is free, as befits a faulting task.
+    Quick = 0,
+    /// Likewise, and only while memory is plentiful.
+    Spare = hooks::PAGEWISE_AMSQM_COLLAPSE_PLENTY,
+    /// Compaction and reclaim too.
+    Patient = hooks::PAGEWISE_AMSQM_COLLAPSE_PATIENT,
+}
+
 /// Milliseconds, coarse and wrapping.
 pub(crate) fn now() -> u32 {
     // SAFETY: The function has no preconditions.
     unsafe { hooks::pagewise_amsqm_clock() }
+}
+
+/// The caller's CPU, which may change at once. It is below [`cpus`].
+pub(crate) fn cpu() -> usize {
+    // SAFETY: The function has no preconditions.
+    unsafe { hooks::pagewise_amsqm_cpu() as usize }
+}
+
+pub(crate) fn cpus() -> usize {
+    // SAFETY: The function has no preconditions.
+    unsafe { hooks::pagewise_amsqm_nr_cpus() as usize }
+}
+
+/// The user who answers for the current task.
+pub(crate) fn current_user() -> u32 {
+    // SAFETY: The function has no preconditions.
+    unsafe { hooks::pagewise_amsqm_current_user() }
 }
 
 /// The cgroup that reclaim is working for, during one call of [`Decisions::relieve`].
@@ -60,11 +89,13 @@ unsafe impl Send for Mm {}
 unsafe impl Sync for Mm {}
 
 impl Mm {
-    /// The next process with at least `min_pages` of anonymous memory, among a batch of pids.
-    /// The cursor returns to 0 after the last.
-    pub(crate) fn next(cursor: &mut i32, min_pages: usize) -> Option<Self> {
-        // SAFETY: `cursor` is writable. The result is null, or brings its reference with it.
-        NonNull::new(unsafe { hooks::pagewise_amsqm_next_mm(cursor, min_pages) }).map(Self)
+    /// The next process with at least `min_pages` of anonymous memory, among a batch of pids,
+    /// and its user. The cursor returns to 0 after the last.
+    pub(crate) fn next(cursor: &mut i32, min_pages: usize) -> Option<(Self, u32)> {
+        let mut user = 0;
+        // SAFETY: Both pointers are writable. The result is null, or brings its reference with it.
+        let mm = unsafe { hooks::pagewise_amsqm_next_mm(cursor, min_pages, &mut user) };
+        Some((Self(NonNull::new(mm)?), user))
     }
 
     /// # Safety
@@ -87,6 +118,12 @@ impl Mm {
     pub(crate) fn is_alive(&self) -> bool {
         // SAFETY: The pointer is valid, by the type's invariant.
         unsafe { hooks::pagewise_amsqm_mm_alive(self.raw()) }
+    }
+
+    /// Whether its cgroup lets the policy act.
+    pub(crate) fn is_admitted(&self) -> bool {
+        // SAFETY: The pointer is valid, by the type's invariant.
+        unsafe { hooks::pagewise_amsqm_mm_admitted(self.raw()) }
     }
 
     pub(crate) fn is_within(&self, scope: &Scope) -> bool {
@@ -175,11 +212,19 @@ impl Mm {
         Ok(frames.get(..count.into()).unwrap_or_default())
     }
 
-    /// Copies a region into a huge page; if `patient`, even if that takes compaction.
-    pub(crate) fn collapse(&self, _: &Unlocked, region: u64, patient: bool) -> Result {
+    /// Waits a few milliseconds at most, and returns whether to try again after `EBUSY`.
+    pub(crate) fn settle(&self, _: &Unlocked) -> bool {
         // SAFETY: The pointer is valid, by the type's invariant, and `Unlocked` shows that the
         // `mmap_lock` may be waited for.
-        to_result(unsafe { hooks::pagewise_amsqm_collapse(self.raw(), address(region), patient) })
+        unsafe { hooks::pagewise_amsqm_settle(self.raw()) }
+    }
+
+    /// Copies a region into a huge page.
+    pub(crate) fn collapse(&self, _: &Unlocked, region: u64, effort: Effort) -> Result {
+        let flags = effort as u32;
+        // SAFETY: The pointer is valid, by the type's invariant, and `Unlocked` shows that the
+        // `mmap_lock` may be waited for.
+        to_result(unsafe { hooks::pagewise_amsqm_collapse(self.raw(), address(region), flags) })
     }
 }
 

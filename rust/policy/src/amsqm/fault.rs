@@ -213,6 +213,15 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         grant
     }
 
+    /// A fault that was given a base page unasked. Returns whether there is a new chore.
+    pub fn missed(&mut self, page: u64, whole: bool, now: u32, params: &Params) -> bool {
+        // The region may have been promoted since, and must not be taken to have a hole.
+        let known = self.queues.find(locate(page).0);
+        let current = known.is_some_and(|id| !self.queues.value(id).huge);
+        (current || (known.is_none() && !self.queues.is_full()))
+            && self.fault(page, (0, whole), 0, now, params).chore
+    }
+
     pub(super) fn grew(&mut self, id: Id, pages: u16) {
         let resident = self.queues.pages(id).saturating_add(pages);
         self.queues.set_pages(id, resident.min(REGION_PAGES));

@@ -6,7 +6,9 @@
 //! drives it for one process in the kernel, with an entry for each 2 MiB region: it hears of
 //! faults and of samples of the page tables, and answers with folio orders and [`Chore`]s.
 
+mod backlog;
 mod fault;
+mod ledger;
 mod pressure;
 mod queues;
 mod region;
@@ -15,13 +17,17 @@ mod space;
 mod table;
 #[cfg(test)]
 mod tests;
+mod turns;
 
+pub use backlog::Backlog;
 pub use fault::{Grant, Probe, PROBE_STEP};
+pub use ledger::Ledger;
 pub use queues::{Balance, Queues, SIZES};
 pub use region::Region;
 pub use sample::{Sample, Step};
 pub use space::{Chore, Params, Space};
 pub use table::{Id, List, Slot};
+pub use turns::Turns;
 
 /// The order of the largest page size, and so of a region.
 pub const REGION_ORDER: u8 = 9;

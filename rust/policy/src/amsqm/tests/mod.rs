@@ -2,6 +2,7 @@
 
 mod machine;
 mod queues;
+mod shared;
 mod space;
 
 use proptest::test_runner::{Config, RngSeed};

@@ -2,28 +2,19 @@
 
 //! Memory keeps its contents, whatever is done to it while its page size changes.
 
-use super::{heat, heat_until, started, stopped};
+use super::{heat, heat_until, spawn, started, stopped};
 use amsqm_tests::{regions, Heap, PAGE, REGION};
 use anyhow::{ensure, Result};
 use fastrand::Rng;
 use nix::errno::Errno;
 use nix::sys::wait::{waitpid, WaitStatus};
-use nix::unistd::{self, ForkResult, Pid};
+use nix::unistd::{self, Pid};
 use pagewise_kit::{load_module, unload_module, wait_until, Cgroup};
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::thread::ScopedJoinHandle;
 use std::time::Duration;
-
-fn spawn(child: impl FnOnce() -> Result<()>) -> Result<Pid> {
-    // SAFETY: The child takes no lock but the allocator's, which glibc makes safe across a fork.
-    match unsafe { unistd::fork() }? {
-        ForkResult::Parent { child } => Ok(child),
-        // SAFETY: Ends the child without running the parent's destructors.
-        ForkResult::Child => unsafe { libc::_exit(child().is_err().into()) },
-    }
-}
 
 fn join(child: Pid) -> Result<()> {
     let status = waitpid(child, None)?;

@@ -3,11 +3,14 @@
 //! Tests of the amsqm policy on real pages. Run in a guest with swap.
 
 mod contents;
+mod neighbours;
 mod pressure;
+mod service;
 mod sizes;
 
 use amsqm_tests::Heap;
 use anyhow::{Context, Result};
+use nix::unistd::{self, ForkResult, Pid};
 use pagewise_kit::{wait_until, write, Policy};
 use std::process::ExitCode;
 
@@ -56,6 +59,15 @@ fn heat(policy: &Policy, heap: &mut Heap, hot: &[usize]) -> Result<()> {
     })
 }
 
+fn spawn(child: impl FnOnce() -> Result<()>) -> Result<Pid> {
+    // SAFETY: The child takes no lock but the allocator's, which glibc makes safe across a fork.
+    match unsafe { unistd::fork() }? {
+        ForkResult::Parent { child } => Ok(child),
+        // SAFETY: Ends the child without running the parent's destructors.
+        ForkResult::Child => unsafe { libc::_exit(child().is_err().into()) },
+    }
+}
+
 fn main() -> ExitCode {
     pagewise_kit::run(&[
         ("sizes/sparse", sizes::sparse),
@@ -77,6 +89,11 @@ fn main() -> ExitCode {
         ("pressure/no_swap", pressure::no_swap),
         ("pressure/cold_first", pressure::cold_first),
         ("pressure/thrash", pressure::thrash),
+        ("service/cgroup", service::cgroup),
+        ("service/tracepoints", service::tracepoints),
+        ("neighbours/greedy_user", neighbours::greedy_user),
+        ("neighbours/stuck_process", neighbours::stuck_process),
+        ("neighbours/threads", neighbours::threads),
         ("contents/races", contents::races),
     ])
 }

@@ -20,7 +20,7 @@ fn under_both_lrus(test: impl Fn(&Cgroup) -> Result<()>) -> Result<()> {
 }
 
 /// Has reclaim take `pages` from the cgroup, and leaves the limit there.
-fn squeeze(cgroup: &Cgroup, pages: usize) -> Result<()> {
+pub fn squeeze(cgroup: &Cgroup, pages: usize) -> Result<()> {
     let charged: usize = cgroup.get("memory.current")?.parse()?;
     cgroup.set("memory.high", charged - pages * PAGE)
 }

@@ -55,6 +55,17 @@ fn survey(mm: &Mm, context: &Unlocked, region: u64) -> Option<Sample> {
     sample.ok().filter(|sample| sample.region == region)
 }
 
+/// Collapses a region, and counts how that went.
+fn collapse(mm: &Mm, context: &Unlocked, region: u64, effort: Effort) -> Result {
+    let result = mm.collapse(context, region, effort);
+    match result {
+        Ok(()) => stats::promotions.inc(),
+        Err(error) if error == ENOSPC => stats::promotions_no_room.inc(),
+        Err(_) => stats::promotions_failed.inc(),
+    }
+    result
+}
+
 impl State {
     pub(super) fn promote(
         &self,
@@ -64,12 +75,7 @@ impl State {
         effort: Effort,
         on_trial: bool,
     ) {
-        let result = mm.collapse(context, region, effort);
-        match result {
-            Ok(()) => stats::promotions.inc(),
-            Err(error) if error == ENOSPC => stats::promotions_no_room.inc(),
-            Err(_) => stats::promotions_failed.inc(),
-        }
+        let result = collapse(mm, context, region, effort);
         // Room may come at any time, and costs nothing to look for: that is no reason to back off.
         if result != Err(ENOSPC) {
             self.registry.with(mm, |process| {
@@ -88,6 +94,14 @@ impl State {
                     if sample.is_some_and(|sample| sample.confirms(on_trial, &params())) {
                         self.promote(mm, context, region, Effort::Quick, on_trial);
                     }
+                }
+                Some(Some(Chore::Gamble { region })) => {
+                    let made = survey(mm, context, region)
+                        .is_some_and(|sample| sample.allows_gamble())
+                        && collapse(mm, context, region, Effort::Spare).is_ok();
+                    stats::gambles.add(made.into());
+                    self.registry
+                        .with(mm, |process| process.space.gambled(region, made, now()));
                 }
                 Some(Some(Chore::Trim { region })) => _ = split(mm, region, 0, Split::All),
                 Some(Some(Chore::Demote { region, order })) => {

@@ -32,7 +32,8 @@ tunables!(tunables {
     threshold_percent: 50, 1..=100;
     padding_permille: 20, 0..=1000;
     run_pages: 64, 4..=512;
-    streak: 2, 1..=4096;
+    scatter_pages: 40, 0..=255;
+    streak: 1, 1..=4096;
     fetch_order: 6, 0..=7;
     swap_split_order: 2, 2..=10;
     cold_samples: 10, 1..=250;
@@ -47,6 +48,7 @@ counters!(stats {
     promotions,
     promotions_failed,
     promotions_no_room,
+    gambles,
     demotions,
     trims,
     splits_failed,
@@ -71,6 +73,7 @@ fn params() -> Params {
         },
         padding: tunables::padding_permille.get() as u16,
         run: tunables::run_pages.get() as u16,
+        scatter: tunables::scatter_pages.get() as u8,
         streak: tunables::streak.get() as u16,
         fetch_order: tunables::fetch_order.get() as u8,
         cold: tunables::cold_samples.get() as u8,

@@ -4,9 +4,11 @@
 //!
 //! A region starts with base pages. Consecutive faults get ever larger folios, and then a huge
 //! page on trial. Once a few regions in a row have turned out dense, the next is huge at once.
+//! A heap that is filled all over at once gives no such sign before it is too late, so there a
+//! region is tried as soon as it has had a burst of scattered faults.
 //! Every such bet is checked, at the next region's first fault or by the next sample.
 
-use super::region::{locate, Bet, Claim, DENSE, WASTEFUL};
+use super::region::{locate, Bet, Claim, DENSE, MIN_RETURNS, WASTEFUL};
 use super::space::{Chore, Params, Space};
 use super::table::{Id, List, Slot};
 use super::{Region, REGION_ORDER, REGION_PAGES};
@@ -72,7 +74,9 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
     /// The huge page to probe before calling [`Self::first_fault`].
     pub fn witness(&self, page: u64) -> Option<u64> {
         if let Some(id) = self.neighbour(page) {
-            return self.queues.value(id).huge.then(|| self.queues.key(id));
+            // A wide bet is too early in its fill for a probe to say anything.
+            let region = self.queues.value(id);
+            return (region.huge && !region.has_wide_bet()).then(|| self.queues.key(id));
         }
         let latest = behind(page).and(self.record.latest)?;
         let bet = self.queues.value(self.queues.find(latest)?).bet;
@@ -104,6 +108,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             }
             (None, Some(region)) if region.huge => return grant,
             (None, Some(region)) => self.score(region.used >= DENSE, params),
+            (None, None) if self.runs_in(page, params) => self.score(true, params),
             (None, None) if at_edge => {}
             (None, None) => return grant,
         }
@@ -112,12 +117,18 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         let populating = prefault && at_edge && self.record.caution == 0;
         if (populating || u32::from(self.record.wins) >= streak) && self.may_bet(now) {
             if let Some(id) = self.entry(key) {
-                let since = now as u16;
-                self.make_huge(id, Some(Bet { since, filled: 1 }));
+                self.make_huge(id, Some(Bet::new(now, 1, false)));
                 grant.order = REGION_ORDER;
             }
         }
         grant
+    }
+
+    /// Whether a long run leads to `page` from the part of a region in which the mapping begins.
+    fn runs_in(&self, page: u64, params: &Params) -> bool {
+        let head = behind(page).and_then(|key| self.queues.find(key));
+        let needed = u32::from(params.run) << self.record.caution;
+        head.is_some_and(|id| u32::from(self.queues.value(id).run) >= needed)
     }
 
     /// Takes a probe as evidence. Only a region that the fill has `passed` can have lost its bet;
@@ -188,8 +199,13 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             );
             self.queues.set_pages(id, 0);
         }
+        let strayed = core::mem::replace(&mut self.faulted, key) != key;
+        let returned = strayed && self.queues.value(id).last() > Some(offset);
         let rising = self.follow(id, offset);
-        self.queues.value_mut(id).whole = whole;
+        let region = self.queues.value_mut(id);
+        region.whole = whole;
+        region.scattered = region.scattered.saturating_add((region.run == 0).into());
+        region.returns = region.returns.saturating_add(returned.into());
 
         let mut grant = Grant::default();
         if !self.is_short(now) {
@@ -247,7 +263,14 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         false
     }
 
-    /// Queues a promotion if this fault completes a run or takes the region past the threshold.
+    /// Whether a region is being filled quickly, in no order, and in turn with others.
+    fn is_swarmed(&self, region: &Region, params: &Params) -> bool {
+        let needed = u16::from(params.scatter) << self.record.wariness;
+        let busy = needed > 0 && u16::from(region.scattered) >= needed;
+        busy && region.returns >= MIN_RETURNS && region.claim == Claim::Reserved
+    }
+
+    /// Queues a promotion if this fault makes the region promising or takes it past the threshold.
     fn ask_promotion(&mut self, id: Id, now: u32, params: &Params) -> bool {
         let region = *self.queues.value(id);
         if !region.whole || region.wait > 0 || region.claim == Claim::Demoted {
@@ -261,8 +284,12 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         };
         let on_trial = !earned;
         let promising = region.anchored && u32::from(region.run) >= run && self.may_bet(now);
+        let swarmed = self.is_swarmed(&region, params);
         let region = self.queues.key(id);
-        let asked = (earned || promising) && self.assign(Chore::Promote { region, on_trial });
+        let asked = match earned || promising {
+            true => self.assign(Chore::Promote { region, on_trial }),
+            false => swarmed && self.assign(Chore::Gamble { region }),
+        };
         if asked {
             self.queues.value_mut(id).wait = 1;
         }

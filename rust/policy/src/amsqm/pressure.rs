@@ -177,7 +177,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
     }
 
     /// A huge page that has not been probed for zeros since it was last used. One on trial may
-    /// still be filling, and is spared. When reclaim is `desperate`, any huge page will do.
+    /// still be filling, and is spared unless it is one of many. When reclaim is `desperate`, any huge page will do.
     pub fn next_suspect(&mut self, desperate: bool) -> Option<u64> {
         for _ in 0..self.shortage.unsearched.min(SEARCH) {
             let shortage = &mut self.shortage;
@@ -187,7 +187,8 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
                 continue;
             };
             let region = self.queues.value_mut(id);
-            if region.huge && (desperate || (region.bet.is_none() && !region.checked)) {
+            let spared = region.checked || region.bet.is_some_and(|bet| !bet.wide);
+            if region.huge && (desperate || !spared) {
                 region.checked = true;
                 return Some(self.queues.key(id));
             }
@@ -205,7 +206,13 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
 
     /// Reports that reclaim has split a suspect.
     pub fn trimmed(&mut self, region: u64) {
-        if let Some(id) = self.queues.find(region) {
+        let Some(id) = self.queues.find(region) else {
+            return;
+        };
+        if self.queues.value(id).has_wide_bet() {
+            self.lose_bet(id);
+            self.fragment(id, 0, Claim::Reserved);
+        } else {
             self.fragment(id, 0, Claim::Holed);
         }
     }

@@ -8,6 +8,8 @@ use super::{REGION_ORDER, REGION_PAGES};
 pub(super) const DENSE: u16 = REGION_PAGES - REGION_PAGES / 32;
 /// A huge page with this many pages of zeros is worth splitting once it is cold.
 pub(super) const WASTEFUL: u16 = REGION_PAGES / 8;
+/// One return to a region may be chance: a fault on the stack, say, in a single sparse pass.
+pub(super) const MIN_RETURNS: u8 = 2;
 
 /// The region of a page number, and the page's place in it.
 pub(super) fn locate(page: u64) -> (u64, u16) {
@@ -34,6 +36,19 @@ pub(super) struct Bet {
     pub(super) since: u16,
     /// The pages in use when it was last looked at.
     pub(super) filled: u16,
+    /// It is one of many, on a heap that is being filled all over at once.
+    pub(super) wide: bool,
+}
+
+impl Bet {
+    pub(super) fn new(now: u32, filled: u16, wide: bool) -> Self {
+        let since = now as u16;
+        Self {
+            since,
+            filled,
+            wide,
+        }
+    }
 }
 
 /// The value of a [`Space`](super::Space)'s entries.
@@ -48,6 +63,10 @@ pub struct Region {
     pub(super) cursor: u16,
     /// The consecutive pages that came before the last fault.
     pub(super) run: u16,
+    /// Recent faults that continued no run.
+    pub(super) scattered: u8,
+    /// Faults that came back from another region, to a place before the last fault here.
+    pub(super) returns: u8,
     /// The order given to the last fault.
     pub(super) granted: u8,
     /// The order of its largest folio.
@@ -82,6 +101,10 @@ impl Region {
         } else {
             self.order.min(REGION_ORDER)
         }
+    }
+
+    pub(super) fn has_wide_bet(&self) -> bool {
+        self.bet.is_some_and(|bet| bet.wide)
     }
 
     /// The offset of the last fault.

@@ -52,6 +52,11 @@ impl Sample {
     pub fn confirms(&self, on_trial: bool, params: &Params) -> bool {
         self.can_collapse() && (on_trial || params.earned(self.used()))
     }
+
+    /// Whether a gamble may be made. One on locked memory could not be taken back.
+    pub fn allows_gamble(&self) -> bool {
+        self.can_collapse() && !self.locked
+    }
 }
 
 /// What to do about a region that was just sampled.
@@ -119,6 +124,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         (region.used, region.order) = (sample.used(), sample.order);
         (region.huge, region.whole) = (sample.huge, sample.whole);
         (region.pass, region.doomed) = (self.pass, false);
+        (region.scattered, region.returns) = (region.scattered / 2, region.returns / 2);
         if sample.order == 0 {
             self.refund(id, u16::MAX);
         }
@@ -179,8 +185,9 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         let filled = REGION_PAGES.saturating_sub(zeros);
         let region = self.queues.value_mut(id);
         let cold = region.idle >= params.cold;
-        // A page of nothing but zeros was most likely cleared for later use.
-        let sparse = filled > 0 && !params.earned(filled);
+        // A page of nothing but zeros was most likely cleared for later use, but not at random.
+        let wide = region.has_wide_bet();
+        let sparse = (filled > 0 || wide) && !params.earned(filled);
         match &mut region.bet {
             Some(bet) if sparse && filled > bet.filled + GROWTH => bet.filled = filled,
             Some(_) if sparse => {
@@ -188,7 +195,10 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
                 self.fragment(id, 0, Claim::Reserved);
                 return true;
             }
-            Some(_) => _ = self.close_bet(id),
+            Some(_) => {
+                self.close_bet(id);
+                self.record.wariness = self.record.wariness.saturating_sub(wide.into());
+            }
             None if sparse || (cold && filled > 0 && zeros >= WASTEFUL) => {
                 self.fragment(id, 0, Claim::Holed);
                 return true;

@@ -4,10 +4,13 @@
 
 use super::pressure::{Locality, Shortage};
 use super::queues::{Balance, Queues};
-use super::region::{Bet, Claim, Region};
+use super::region::{Bet, Claim, Region, MIN_RETURNS};
 use super::table::{Id, List, Slot};
 use super::{REGION_ORDER, REGION_PAGES};
 use core::ops::DerefMut;
+
+/// The most times that losses double the evidence that a bet needs.
+const MAX_DOUBT: u8 = 4;
 
 /// The paper's parameters, and those of what goes beyond it.
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +20,8 @@ pub struct Params {
     pub padding: u16,
     /// Consecutive pages from a region's edge that earn it a huge page on trial.
     pub run: u16,
+    /// Scattered faults that earn a trial, if the fill keeps coming back; 0 for never.
+    pub scatter: u8,
     /// Dense regions in a row after which the next is huge from its first fault.
     pub streak: u16,
     /// The largest block to read from swap at once.
@@ -31,7 +36,8 @@ impl Default for Params {
             balance: Balance::default(),
             padding: 20,
             run: 64,
-            streak: 2,
+            scatter: 40,
+            streak: 1,
             fetch_order: 6,
             cold: 10,
         }
@@ -51,6 +57,8 @@ impl Params {
 pub enum Chore {
     /// Collapse it if a fresh sample [confirms](super::Sample::confirms) that, then call [`Space::promoted`].
     Promote { region: u64, on_trial: bool },
+    /// Likewise on trial, but only while memory is plentiful; then call [`Space::gambled`].
+    Gamble { region: u64 },
     /// Split it into base pages, to free those that hold only zeros.
     Trim { region: u64 },
     /// Split its folios to this order.
@@ -64,6 +72,8 @@ pub(super) struct Record {
     pub(super) wins: u16,
     /// Each loss adds one, and doubles the evidence that a bet needs.
     pub(super) caution: u8,
+    /// Likewise for wide bets, each of which takes one off again if it is won.
+    pub(super) wariness: u8,
     pub(super) open: u16,
     pub(super) latest: Option<u64>,
     /// The last huge page looked at was filled with zeros, which proves nothing either way.
@@ -82,6 +92,8 @@ pub struct Space<S> {
     /// The sum of the regions' padding.
     pub(super) padding: u64,
     pub(super) pass: u8,
+    /// The region of the last fault on new memory.
+    pub(super) faulted: u64,
     chores: [Option<Chore>; 4],
 }
 
@@ -94,6 +106,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             shortage: Shortage::default(),
             padding: 0,
             pass: 0,
+            faulted: 0,
             chores: [None; 4],
         }
     }
@@ -157,9 +170,13 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
 
     /// A huge page on trial turned out sparse. Its split is the caller's.
     pub(super) fn lose_bet(&mut self, id: Id) {
-        self.close_bet(id);
+        let doubt = match self.queues.value(id).has_wide_bet() {
+            true => &mut self.record.wariness,
+            false => &mut self.record.caution,
+        };
+        *doubt = (*doubt + 1).min(MAX_DOUBT);
         self.record.wins = 0;
-        self.record.caution = self.record.caution.saturating_add(1).min(4);
+        self.close_bet(id);
     }
 
     /// Records that a region is one huge page, on trial if `bet` is given.
@@ -177,9 +194,9 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             sampled,
             ..Region::default()
         };
-        if bet.is_some() {
+        if let Some(bet) = bet {
             self.record.open = self.record.open.saturating_add(1);
-            self.record.latest = Some(self.queues.key(id));
+            self.record.latest = (!bet.wide).then(|| self.queues.key(id));
         }
         self.queues.set_pages(id, REGION_PAGES);
         self.requeue(id, Some(if sampled { List::T2 } else { List::T1 }));
@@ -217,11 +234,28 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         };
         let region = self.queues.value_mut(id);
         if succeeded {
-            let (since, filled) = (now as u16, region.touched());
-            self.make_huge(id, on_trial.then_some(Bet { since, filled }));
+            // A gamble would have been won here.
+            let missed = !on_trial && region.returns >= MIN_RETURNS;
+            self.record.wariness = self.record.wariness.saturating_sub(missed.into());
+            let bet = Bet::new(now, region.touched(), false);
+            self.make_huge(id, on_trial.then_some(bet));
         } else {
             region.wait = 1 << region.failures.min(7);
             region.failures = region.failures.saturating_add(1);
+        }
+    }
+
+    /// Reports whether a [`Chore::Gamble`] was made. If not, the region goes on as before.
+    pub fn gambled(&mut self, region: u64, made: bool, now: u32) {
+        let Some(id) = self.queues.find(region) else {
+            return;
+        };
+        let region = self.queues.value_mut(id);
+        if made {
+            let bet = Bet::new(now, region.touched(), true);
+            self.make_huge(id, Some(bet));
+        } else {
+            (region.wait, region.scattered) = (0, 0);
         }
     }
 }

@@ -32,6 +32,8 @@ pub struct Machine {
     pub space: Space<Vec<Slot<Region>>>,
     pub params: Params,
     pub now: u32,
+    /// Whether memory is plentiful.
+    pub plenty: bool,
     pub faults: usize,
     pub copies: usize,
     tables: BTreeMap<u64, Table>,
@@ -43,6 +45,7 @@ impl Machine {
             space: Space::new(vec![Slot::default(); 128]),
             params: Params::default(),
             now: u32::MAX - 300,
+            plenty: true,
             faults: 0,
             copies: 0,
             tables: BTreeMap::new(),
@@ -130,10 +133,14 @@ impl Machine {
         }
     }
 
-    fn collapse(&mut self, region: u64, on_trial: bool) {
+    fn copy(&mut self, region: u64) {
         let table = self.tables.get_mut(&region).unwrap();
         (table.mapped, table.order) = ([true; 512], 9);
         self.copies += 1;
+    }
+
+    fn collapse(&mut self, region: u64, on_trial: bool) {
+        self.copy(region);
         self.space.promoted(region, true, on_trial, self.now);
     }
 
@@ -152,6 +159,13 @@ impl Machine {
                     if self.survey(region).confirms(on_trial, &self.params) {
                         self.collapse(region, on_trial);
                     }
+                }
+                Chore::Gamble { region } => {
+                    let made = self.plenty && self.survey(region).allows_gamble();
+                    if made {
+                        self.copy(region);
+                    }
+                    self.space.gambled(region, made, self.now);
                 }
                 Chore::Trim { region } => self.split(region, 0),
                 Chore::Demote { region, order } => self.split(region, order),

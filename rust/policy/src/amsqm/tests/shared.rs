@@ -11,7 +11,7 @@ fn each_greedy_user_gets_half_of_what_is_left() {
     let grab = |user| (0..).take_while(|_| ledger.charge(user, 1)).count();
     assert_eq!([1000, 1127, 1128, 0].map(grab), [512, 256, 128, 64]);
     ledger.refund(1000, 512);
-    assert_eq!(grab(1000), 288);
+    assert_eq!(grab(5), 288);
 }
 
 #[test]

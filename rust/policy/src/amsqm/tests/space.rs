@@ -17,20 +17,83 @@ fn an_entry_is_small_beside_its_page_table() {
 }
 
 #[test]
-fn a_dense_fill_in_either_direction_copies_two_regions() {
+fn a_dense_fill_in_either_direction_copies_one_region() {
     let (mut up, mut down) = (Machine::new(), Machine::new());
     up.write(512..512 * 33);
     down.write((512..512 * 33).rev());
-    assert_eq!((up.huge(), up.copies), (32, 2));
-    assert_eq!((down.huge(), down.copies), (32, 2));
-    assert!(up.faults < 32 + 40, "{} faults", up.faults);
+    assert_eq!((up.huge(), up.copies), (32, 1));
+    assert_eq!((down.huge(), down.copies), (32, 1));
+    assert!(up.faults < 32 + 20, "{} faults", up.faults);
 }
 
 #[test]
 fn regions_filled_one_by_one_in_any_order_go_straight_to_huge_pages() {
     let mut machine = Machine::new();
     machine.write((0..512 * 16).map(|step| step / 512 * 512 + (step * 167 + 9) % 512));
-    assert_eq!((machine.huge(), machine.copies), (16, 2));
+    assert_eq!((machine.huge(), machine.copies), (16, 1));
+}
+
+#[test]
+fn a_run_from_the_start_of_an_unaligned_mapping_spares_the_first_copy() {
+    let (mut space, params) = (Space::new(vec![Slot::default(); 4]), Params::default());
+    for page in 400..512 {
+        space.fault(page, (0, false), 0, 0, &params);
+    }
+    let grant = space.first_fault(512, false, None, 0, &params);
+    assert_eq!(grant.order, REGION_ORDER);
+}
+
+/// The first `pages` of each of eight regions, in an order that jumps about within and among them.
+fn swarm(first: u64, pages: u64) -> Vec<u64> {
+    let places = (0..pages).map(|step| (step * 167 + 9) % 512);
+    let all = places.flat_map(|place| (first..first + 8).map(move |region| region * 512 + place));
+    all.collect()
+}
+
+#[test]
+fn a_heap_filled_all_over_is_huge_early_if_memory_is_plentiful() {
+    for (plenty, faults) in [(true, 40), (false, 257)] {
+        let mut machine = Machine::new();
+        machine.plenty = plenty;
+        machine.heat(&swarm(1, 512), 3);
+        assert_eq!((machine.huge(), machine.faults), (8, 8 * faults));
+    }
+}
+
+#[test]
+fn lost_gambles_are_paid_back_and_not_repeated() {
+    let mut machine = Machine::new();
+    machine.write(swarm(1, 128));
+    assert_eq!(machine.huge(), 8);
+    machine.heat(&[], 2);
+    machine.write(swarm(20, 128));
+    assert_eq!((machine.resident(), machine.copies), (16 * 128, 8));
+}
+
+#[test]
+fn reclaim_does_not_spare_gambles() {
+    let mut machine = Machine::new();
+    machine.write(swarm(1, 64));
+    let suspects = core::iter::from_fn(|| machine.space.next_suspect(false));
+    assert_eq!(suspects.count(), 8);
+}
+
+#[test]
+fn a_thin_a_slow_or_an_orderly_fill_is_no_reason_to_gamble() {
+    let mut machine = Machine::new();
+    machine.write(swarm(1, 32));
+    for pages in swarm(20, 200).chunks(8 * 10) {
+        machine.heat(pages, 1);
+    }
+    let mut one_by_one = swarm(40, 200);
+    one_by_one.sort_by_key(|page| page / 512);
+    machine.write(one_by_one);
+    machine.write(
+        (0..2048)
+            .step_by(4)
+            .flat_map(|page| [60 * 512 + page, 70 * 512 + page]),
+    );
+    assert_eq!(machine.copies, 0);
 }
 
 #[test]
@@ -124,7 +187,14 @@ fn a_full_table_gives_up_its_oldest_reservation() {
 
 fn any_params() -> impl Strategy<Value = Params> {
     let balance = (0..=100u8, 1..=64u8, 0..=50u8, 1..=100u8);
-    let rest = (0..=1000u16, 4..=512u16, 1..=4096u16, 0..=7u8, 1..=250u8);
+    let rest = (
+        0..=1000u16,
+        4..=512u16,
+        1..=4096u16,
+        0..=7u8,
+        1..=250u8,
+        0..=255u8,
+    );
     (balance, rest).prop_map(|((alpha, beta, gamma, threshold), rest)| Params {
         balance: Balance {
             alpha,
@@ -137,6 +207,7 @@ fn any_params() -> impl Strategy<Value = Params> {
         streak: rest.2,
         fetch_order: rest.3,
         cold: rest.4,
+        scatter: rest.5,
     })
 }
 
@@ -178,6 +249,7 @@ fn feed(space: &mut Space<Vec<Slot<Region>>>, page: u64, bits: u64, now: u32, pa
             space.observe(&sample, now, params);
         }
         7 => _ = space.inspected(region, pages(0), params),
+        8 if bit(2) => space.gambled(region, bit(0), now),
         8 => space.promoted(region, bit(0), bit(1), now),
         9 => {
             let victim = space.victim(params);

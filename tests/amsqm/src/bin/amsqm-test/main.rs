@@ -73,6 +73,7 @@ fn main() -> ExitCode {
         ("sizes/sparse", sizes::sparse),
         ("sizes/dense", sizes::dense),
         ("sizes/mixed", sizes::mixed),
+        ("sizes/gambles", sizes::gambles),
         ("sizes/threshold", sizes::threshold),
         ("sizes/populate", sizes::populate),
         ("sizes/older_heap", sizes::older_heap),

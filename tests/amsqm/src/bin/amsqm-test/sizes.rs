@@ -67,6 +67,32 @@ pub fn mixed() -> Result<()> {
     heap.verify(heap.all())
 }
 
+/// A heap filled all over is huge long before the threshold, unless its cgroup is nearly full.
+/// If it stops there, the memory comes back.
+pub fn gambles() -> Result<()> {
+    for (limit, expected) in [("4M", 0), ("max", 3)] {
+        let policy = stopped()?;
+        // A sample in the middle of a slow fill would make it count as no burst.
+        policy.set("sample_ms", 10_000)?;
+        policy.enable()?;
+        let cgroup = Cgroup::new("gambles")?;
+        cgroup.set("memory.max", limit)?;
+        cgroup.enter()?;
+        let (mut heap, before) = (Heap::new(3)?, policy.stat("gambles")?);
+        let used = shuffled(heap.all(), &mut Rng::with_seed(5))[..3 * 80].to_vec();
+        heap.write(used.iter().copied());
+        let (made, usage) = (policy.stat("gambles")? - before, heap.usage()?);
+        ensure!(
+            made == expected && usage.huge as u64 == made * REGION as u64,
+            "{made}: {usage:?}"
+        );
+        started()?;
+        heat_until(&mut heap, [], |usage| usage.resident == used.len())?;
+        heap.verify(heap.all())?;
+    }
+    Ok(())
+}
+
 pub fn threshold() -> Result<()> {
     let policy = started()?;
     let (mut heap, rng) = (Heap::new(2)?, &mut Rng::with_seed(1));

@@ -7,7 +7,7 @@ use crate::{
     output::terminal,
     results::Status,
     save,
-    select::{self, POLICIES},
+    select::{self, GROUPS},
     session::Session,
     workload::Kind,
 };
@@ -31,8 +31,8 @@ fn pair(text: &str) -> Result<(String, String), &'static str> {
 A missed target or an OOM kill is a result, not a failure."
 )]
 pub struct Args {
-    /// The policy to compare off and on [default: each in turn]
-    #[arg(long, short, value_parser = POLICIES)]
+    /// The policy to compare off and on; together is all five at once [default: each in turn]
+    #[arg(long, short, value_parser = GROUPS)]
     pub(crate) policy: Option<String>,
     /// Only this workload, or the one that a .toml file declares (repeatable)
     #[arg(long = "workload", short, value_name = "NAME", value_delimiter = ',')]
@@ -106,7 +106,7 @@ pub struct Args {
     #[arg(long, help_heading = "Output",
           conflicts_with_all = ["settings", "mode", "scratch", "guest", "command"])]
     save: bool,
-    /// Generate Documentation/results.rst from the saved results, and run nothing
+    /// Generate Documentation/results.rst and results/*.rst from the saved results, and run nothing
     #[arg(long, conflicts_with_all = ["save", "list", "command"], help_heading = "Output")]
     page: bool,
     /// Check and list the workloads, and run nothing
@@ -154,7 +154,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     session.run(&layout)?;
 
     let mut failed = false;
-    for policy in POLICIES {
+    for policy in GROUPS {
         let results = session.results(policy);
         if results.workloads.is_empty() {
             continue;

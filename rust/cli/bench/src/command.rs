@@ -8,6 +8,7 @@ use crate::{
     workload::{Kind, Workload},
 };
 use anyhow::Result;
+use pagewise_measure::{members, TOGETHER};
 use std::path::Path;
 
 /// Counting needs the hooks, so only an untimed baseline can have it.
@@ -34,6 +35,9 @@ const SRM: &str = r#"
     kind = "modelled"
     machine.disk.model = "ssd"
     show = ["model_misses", "model_modelled_ns", "time"]"#;
+const ALL: &str = r#"
+    machine = { nodes = 2, disk.model = "ssd", swap.size = "512M" }
+    show = ["time", "memory_peak", "pgmajfault", "disk_reads"]"#;
 const THP: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
 
 pub fn workload(args: &Args, policy: &str) -> Result<Workload> {
@@ -44,9 +48,10 @@ pub fn workload(args: &Args, policy: &str) -> Result<Workload> {
         "token" => TOKEN,
         "dulo" => DULO,
         "amsqm" => AMSQM,
+        TOGETHER => ALL,
         _ => SRM,
     })?;
-    if in_guest && policy == "amsqm" {
+    if in_guest && members(policy).contains(&"amsqm") {
         workload.set.insert(THP.into(), Text("always".into()));
     }
     if let Some(limit) = &args.memory_max {
@@ -83,14 +88,14 @@ pub fn workload(args: &Args, policy: &str) -> Result<Workload> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::select::POLICIES;
+    use crate::select::GROUPS;
     use clap::{Args as _, Command, FromArgMatches};
 
     #[test]
     fn every_policy_has_a_guest_and_only_counting_hooks_the_baseline() {
         for (mode, policy) in ["counted", "exact"]
             .into_iter()
-            .flat_map(|m| POLICIES.map(|p| (m, p)))
+            .flat_map(|m| GROUPS.map(|p| (m, p)))
         {
             let words = ["bench", "--mode", mode, "--", "a b", "it's"];
             let matches = Args::augment_args(Command::new("bench")).get_matches_from(words);

@@ -8,7 +8,7 @@ use crate::{
     workload::{Kind, Source, Texts, Workload},
 };
 use anyhow::{bail, ensure, Result};
-use pagewise_measure::{Plan, SYSFS};
+use pagewise_measure::{Plan, POLICIES, SYSFS, TOGETHER};
 use pagewise_vm::Config;
 use serde::Serialize;
 
@@ -58,9 +58,17 @@ fn parameters(workload: &Workload, name: &str, point: &Point) -> Result<Point> {
 fn settings(wanted: Labels, policy: &str, stock: bool) -> Result<Labels> {
     let mut settings = Labels::new();
     for (name, value) in wanted {
-        let path = match name.starts_with('/') {
-            true => name.clone(),
-            false => format!("{SYSFS}/{policy}/{name}"),
+        let path = if name.starts_with('/') {
+            name.clone()
+        } else if policy == TOGETHER {
+            let owner = name.split_once('/').map(|parts| parts.0);
+            ensure!(
+                owner.is_some_and(|owner| POLICIES.contains(&owner)),
+                "say whose tunable '{name}' is, as in srm/colors"
+            );
+            format!("{SYSFS}/{name}")
+        } else {
+            format!("{SYSFS}/{policy}/{name}")
         };
         ensure!(
             (path.starts_with("/sys/") || path.starts_with("/proc/sys/")) && !path.contains(".."),
@@ -126,6 +134,7 @@ impl Recipe {
         let mut plan = Plan {
             policy: (!stock).then(|| workload.policy.clone()),
             enabled: variant.enabled,
+            only: variant.only.clone(),
             mglru: match values.get("lru").map(String::as_str) {
                 None => None,
                 Some("classic") => Some(false),
@@ -139,7 +148,7 @@ impl Recipe {
             keep_cache: workload.keep_cache,
             warmup: workload.warmup.clone(),
             jobs: workload.jobs.clone(),
-            serial: variant.serial,
+            serial: workload.serial || variant.serial,
             after: workload.after.clone(),
             expect_kills: workload.expect_kills,
             sample: workload.sample.clone(),
@@ -227,5 +236,39 @@ mod tests {
         assert_eq!(alone.options, ["--memory=1128M"]);
         assert_eq!(alone.digest(), recipe("alone", 1).digest());
         assert_ne!(alone.digest(), recipe("alone", 2).digest());
+    }
+
+    #[test]
+    fn together_switches_all_five_or_those_named() {
+        let text = r#"version = 1
+            title = "T"
+            run = "true"
+            set."srm/colors" = 64
+            variants.pair.only = ["token", "dulo"]"#;
+        let workload = Workload::parse(TOGETHER, text).unwrap();
+        let plan = |name| {
+            Recipe::new(&workload, name, &Point::default())
+                .unwrap()
+                .plan
+        };
+        assert_eq!(plan("on").switched_on(), POLICIES);
+        assert_eq!(plan("on").set["/sys/kernel/mm/pagewise/srm/colors"], "64");
+        assert_eq!(plan("pair").switched_on(), ["token", "dulo"]);
+        assert_eq!(plan("srm").switched_on(), ["srm"]);
+        assert_eq!(plan("off").policies(), POLICIES);
+        assert!(plan("off").switched_on().is_empty());
+        assert!(plan("stock").policies().is_empty());
+        assert_eq!(workload.compare, ["off", "on", "pair"]);
+        // Results that were saved without this field keep their digests.
+        assert!(!serde_json::to_string(&plan("on")).unwrap().contains("only"));
+
+        for (policy, text, cause) in [
+            (TOGETHER, text.replace("srm/", ""), "whose tunable"),
+            (TOGETHER, text.replace("dulo", "dolu"), "'dolu'"),
+            ("token", text.into(), "'dulo'"),
+        ] {
+            let error = Workload::parse(policy, &text).unwrap_err();
+            assert!(format!("{error:#}").contains(cause), "{error:#}");
+        }
     }
 }

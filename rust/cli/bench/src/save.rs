@@ -7,7 +7,7 @@ use crate::{
     output::page,
     recipe::Recipe,
     results::{write_atomically, Cell, Comparison, Results},
-    select::{declared, POLICIES},
+    select::{declared, GROUPS},
     workload::Workload,
 };
 use anyhow::Result;
@@ -84,18 +84,22 @@ pub fn save(checkout: &Path, new: &Results) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// Generates the manual's page of results, and returns its path.
+/// Generates the manual's pages of results, and returns the path of their summary.
 pub fn write_page(checkout: &Path) -> Result<PathBuf> {
     let mut all = Vec::new();
-    for policy in POLICIES {
+    for policy in GROUPS {
         let path = path(checkout, policy);
         all.push(match path.exists() {
             true => Results::read(&path)?,
             false => Results::new(policy, Vec::new()),
         });
     }
+    for results in &all {
+        let path = path(checkout, &results.policy).with_extension("rst");
+        write_atomically(&path, &page::details(results))?;
+    }
     let path = checkout.join("Documentation/results.rst");
-    write_atomically(&path, &page::render(&all))?;
+    write_atomically(&path, &page::summary(&all))?;
     Ok(path)
 }
 
@@ -131,6 +135,9 @@ mod tests {
         assert_eq!(save_time("a", "on", 5.0), Some(1.25));
         let page = std::fs::read_to_string(write_page(checkout).unwrap()).unwrap();
         assert!(page.contains("1.25") && page.contains("missed"), "{page}");
+        let details = std::fs::read_to_string(checkout.join("Documentation/results/srm.rst"));
+        let command = "pagewise bench --policy srm --workload w";
+        assert!(details.unwrap().contains(command) && !page.contains(command));
         assert_eq!(save_time("b", "on", 1.0), None);
     }
 }

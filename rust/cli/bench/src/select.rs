@@ -11,9 +11,14 @@ use crate::{
     workload::{Kind, Workload},
 };
 use anyhow::{bail, ensure, Context, Result};
+use pagewise_measure::{POLICIES, TOGETHER};
 use std::path::Path;
 
-pub const POLICIES: [&str; 5] = ["ncc", "token", "dulo", "amsqm", "srm"];
+/// What has workloads and results: each policy, and all of them at once.
+pub const GROUPS: [&str; 6] = {
+    let [ncc, token, dulo, amsqm, srm] = POLICIES;
+    [ncc, token, dulo, amsqm, srm, TOGETHER]
+};
 const DEFAULT_SEEDS: u64 = 5;
 
 pub struct Selection {
@@ -51,7 +56,7 @@ pub fn workloads(args: &Args, checkout: &Path) -> Result<Vec<Workload>> {
         args.workloads.iter().partition(|w| w.ends_with(".toml"));
     let mut chosen = Vec::new();
     if files.is_empty() || !names.is_empty() {
-        for policy in POLICIES {
+        for policy in GROUPS {
             if args.policy.as_ref().is_none_or(|wanted| wanted == policy) {
                 chosen.extend(declared(checkout, policy)?);
             }
@@ -204,7 +209,7 @@ mod tests {
     #[test]
     fn every_declaration_in_the_checkout_is_sound() {
         let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../..");
-        for policy in POLICIES {
+        for policy in GROUPS {
             declared(&checkout, policy).unwrap();
         }
         assert!(!declared(&checkout, "ncc").unwrap().is_empty());

@@ -15,7 +15,7 @@ use crate::{
     workload::Kind,
 };
 use anyhow::{ensure, Context, Result};
-use pagewise_measure::SYSFS;
+use pagewise_measure::{members, SYSFS};
 use pagewise_vm::Layout;
 use std::{
     fs,
@@ -34,11 +34,12 @@ fn claim_scratch(folder: &Path, args: &Args, selections: &[Selection]) -> Result
     let found =
         found.with_context(|| format!("--scratch: {} is not a folder", folder.display()))?;
     for Selection { workload, .. } in selections {
-        ensure!(
-            Path::new(SYSFS).join(&workload.policy).is_dir(),
-            "{SYSFS}/{} is missing: boot the patched kernel and load pagewise.ko",
-            workload.policy
-        );
+        for policy in members(&workload.policy) {
+            ensure!(
+                Path::new(SYSFS).join(policy).is_dir(),
+                "{SYSFS}/{policy} is missing: boot the patched kernel and load pagewise.ko"
+            );
+        }
     }
     let uid = fs::metadata("/proc/self")?.uid();
     ensure!(uid == 0, "switching a policy needs root");

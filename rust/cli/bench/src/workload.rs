@@ -8,7 +8,7 @@ use crate::{
     recipe::Recipe,
 };
 use anyhow::{bail, ensure, Context, Result};
-use pagewise_measure::Sample;
+use pagewise_measure::{members, Sample, POLICIES, TOGETHER};
 use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
@@ -73,6 +73,7 @@ pub struct Workload {
     pub set: Texts,
     pub setup: Option<String>,
     pub keep_cache: bool,
+    pub serial: bool,
     pub warmup: Option<String>,
     pub run: Option<String>,
     pub jobs: BTreeMap<String, String>,
@@ -127,6 +128,7 @@ pub enum Kernel {
 pub struct Variant {
     pub title: String,
     pub enabled: bool,
+    pub only: Vec<String>,
     pub kernel: Option<Kernel>,
     pub serial: bool,
     pub params: Texts,
@@ -229,22 +231,32 @@ impl Workload {
                 .filter(|name| *name != "off" && *name != "on");
             self.compare.extend(declared.cloned());
         }
-        for (name, title) in [
-            ("off", "the policy off"),
-            ("on", "the policy on"),
-            ("stock", "the unpatched kernel"),
-        ] {
-            let variant = self.variants.entry(name.into()).or_default();
-            if variant.title.is_empty() {
-                variant.title = title.into();
+        let subject = match policy {
+            TOGETHER => "all five",
+            _ => "the policy",
+        };
+        self.built_in("off", format!("{subject} off"));
+        self.built_in("on", format!("{subject} on")).enabled = true;
+        self.built_in("stock", "the unpatched kernel".into()).kernel = Some(Kernel::Stock);
+        if policy == TOGETHER {
+            for name in POLICIES {
+                self.built_in(name, format!("{name} alone")).only = vec![name.into()];
             }
-            variant.enabled |= name == "on";
-            if name == "stock" {
-                variant.kernel = Some(Kernel::Stock);
-            }
+        }
+        for variant in self.variants.values_mut() {
+            variant.enabled |= !variant.only.is_empty();
         }
         self.check()?;
         Ok(self)
+    }
+
+    /// A variant that exists without being declared. A declaration may add to it.
+    fn built_in(&mut self, name: &str, title: String) -> &mut Variant {
+        let variant = self.variants.entry(name.into()).or_default();
+        if variant.title.is_empty() {
+            variant.title = title;
+        }
+        variant
     }
 
     pub fn axes(&self, full: bool) -> Axes {
@@ -300,6 +312,14 @@ impl Workload {
         let ignored = self.variants.values().flat_map(|variant| &variant.ignores);
         for name in self.full.keys().chain(ignored) {
             self.check_parameter(name)?;
+        }
+        let policies = members(&self.policy);
+        for name in self.variants.values().flat_map(|variant| &variant.only) {
+            ensure!(
+                policies.contains(&name.as_str()),
+                "'only' has '{name}', but this workload switches {}",
+                policies.join(", ")
+            );
         }
         for (index, name) in self.compare.iter().enumerate() {
             self.variant(name).context("in 'compare'")?;

@@ -79,7 +79,7 @@ fn numbers(folder: impl AsRef<Path>, prefix: &str) -> Counters {
 
 fn policy(plan: &Plan) -> Counters {
     let stats = |name| numbers(format!("{SYSFS}/{name}/stats"), &format!("{name}_"));
-    plan.policy.as_ref().map(stats).unwrap_or_default()
+    plan.policies().into_iter().flat_map(stats).collect()
 }
 
 fn snapshot(plan: &Plan) -> Counters {

@@ -10,13 +10,28 @@ use std::{collections::BTreeMap, path::PathBuf};
 
 /// Where each policy has its folder.
 pub const SYSFS: &str = "/sys/kernel/mm/pagewise";
+pub const POLICIES: [&str; 5] = ["ncc", "token", "dulo", "amsqm", "srm"];
+/// In place of a policy's name, all of them.
+pub const TOGETHER: &str = "together";
+
+/// The policies that a name stands for.
+pub fn members(group: &str) -> Vec<&str> {
+    match group {
+        TOGETHER => POLICIES.to_vec(),
+        policy => vec![policy],
+    }
+}
 
 /// One run: a variant of a workload at one point, with one seed.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Plan {
-    /// `None` on the unpatched kernel.
+    /// A policy or [`TOGETHER`]; `None` on the unpatched kernel.
     pub policy: Option<String>,
     pub enabled: bool,
+    /// If not empty, only these policies are switched on. Left out when empty,
+    /// because saved results name their plan by its digest.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub only: Vec<String>,
     pub mglru: Option<bool>,
     /// Absolute paths and their values, written after `setup`.
     pub set: BTreeMap<String, String>,
@@ -47,6 +62,21 @@ pub struct Plan {
     pub shared_machine: bool,
     /// Seconds; a guest has its launcher's limit instead.
     pub timeout: Option<u64>,
+}
+
+impl Plan {
+    /// The policies that the run takes charge of.
+    pub fn policies(&self) -> Vec<&str> {
+        self.policy.as_deref().map(members).unwrap_or_default()
+    }
+
+    /// Those of them that are on while it is measured.
+    pub fn switched_on(&self) -> Vec<&str> {
+        let mut policies = self.policies();
+        let chosen = |name: &str| self.only.is_empty() || self.only.iter().any(|n| n == name);
+        policies.retain(|name| self.enabled && chosen(name));
+        policies
+    }
 }
 
 /// What to plot over the time of the measured phase.

@@ -61,9 +61,9 @@ fn run(plan: &Plan, measurement: &mut Measurement) -> Result<()> {
     let earlier_kills = oom_kills();
 
     let mut phases = || {
-        let switch = plan.policy.as_ref().map(|p| format!("{SYSFS}/{p}/enabled"));
-        if let Some(switch) = &switch {
-            settings.write(switch, "0")?;
+        let switch = |policy| format!("{SYSFS}/{policy}/enabled");
+        for policy in plan.policies() {
+            settings.write(&switch(policy), "0")?;
         }
         if let Some(mglru) = plan.mglru {
             settings.write(LRU_GEN, if mglru { "y" } else { "n" })?;
@@ -76,8 +76,8 @@ fn run(plan: &Plan, measurement: &mut Measurement) -> Result<()> {
         for (name, value) in &plan.cgroup {
             cgroup.write(name, value)?;
         }
-        if let (Some(switch), true) = (&switch, plan.enabled) {
-            settings.write(switch, "1")?;
+        for policy in plan.switched_on() {
+            settings.write(&switch(policy), "1")?;
         }
         counters::tell_model(plan, "warm")?;
         supervisor.script(&launcher, "warmup", &plan.warmup, &cgroup)?;

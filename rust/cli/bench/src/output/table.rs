@@ -30,6 +30,16 @@ impl Table {
         };
         self.0.iter().map(line).collect()
     }
+
+    /// Leaves out the columns with these headings.
+    fn without(mut self, headings: &[&str]) -> Self {
+        for column in (0..self.0[0].len()).rev() {
+            if headings.contains(&self.0[0][column].as_str()) {
+                self.0.iter_mut().for_each(|row| drop(row.remove(column)));
+            }
+        }
+        self
+    }
 }
 
 /// Four significant digits, and no needless zeros.
@@ -147,7 +157,7 @@ fn figure_row(comparison: &Comparison, figure: &Figure) -> Vec<String> {
     let bound = match (figure.at_most, figure.at_least) {
         (Some(most), _) => format!("at most {}", amount(most)),
         (_, Some(least)) => format!("at least {}", amount(least)),
-        _ => "none".into(),
+        _ => NO_BOUND.into(),
     };
     let (measured, wanted) = figure.points;
     let over = match (figure.over, figure.verdict) {
@@ -181,6 +191,9 @@ fn figure_row(comparison: &Comparison, figure: &Figure) -> Vec<String> {
 
 /// The column of [`targets`] that holds the verdict.
 pub const VERDICT: usize = 3;
+/// The one that holds the bound, and what it says of a figure that is only reported.
+const BOUND: usize = 1;
+const NO_BOUND: &str = "none";
 
 /// A row for each target, or for each that was measured; `None` if there is none.
 pub fn targets(comparisons: &[Comparison], unmeasured_too: bool) -> Option<Table> {
@@ -194,6 +207,19 @@ pub fn targets(comparisons: &[Comparison], unmeasured_too: bool) -> Option<Table
         rows.extend(figures.map(|figure| figure_row(comparison, figure)));
     }
     (rows.len() > 1).then_some(Table(rows))
+}
+
+/// A short row for each figure that has a bound.
+pub fn verdicts(comparisons: &[Comparison]) -> Option<Table> {
+    let mut table = targets(comparisons, true)?;
+    table.0.retain(|row| row[BOUND] != NO_BOUND);
+    (table.0.len() > 1).then(|| table.without(&["Points", "Workload"]))
+}
+
+/// One workload's figures.
+pub fn figures(comparison: &Comparison) -> Option<Table> {
+    let table = targets(std::slice::from_ref(comparison), true)?;
+    Some(table.without(&["Kind", "Workload"]))
 }
 
 #[cfg(test)]

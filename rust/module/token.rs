@@ -13,6 +13,7 @@ use crate::sys::token::{
     Arbiter, DomainSample, Event, JobSample, OrderSlot, Place, Process, Registration,
 };
 use core::fmt::Write;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use kernel::alloc::{flags::__GFP_NOWARN, Flags};
 use kernel::rbtree::RBTree;
 use kernel::sync::{Arc, Mutex};
@@ -44,6 +45,7 @@ counters!(stats {
     lost_crowded,
     lost_displaced,
     lost_calm,
+    lost_cgroup,
     no_memory,
 });
 
@@ -80,12 +82,32 @@ fn counter(reason: Reason) -> &'static Counter {
         Reason::Crowded => &stats::lost_crowded,
         Reason::Displaced => &stats::lost_displaced,
         Reason::Calm => &stats::lost_calm,
+        Reason::Cgroup => &stats::lost_cgroup,
     }
 }
 
 fn no_wait() -> Flags {
     GFP_NOWAIT | __GFP_NOWARN
 }
+
+/// The number of jobs of some kind. Anyone may read it, so that must not take the lock.
+struct Census {
+    is: fn(&Job) -> bool,
+    count: AtomicUsize,
+}
+
+impl Census {
+    const fn of(is: fn(&Job) -> bool) -> Self {
+        let count = AtomicUsize::new(0);
+        Self { is, count }
+    }
+}
+
+static JOBS: Census = Census::of(|_| true);
+static HOLDERS: Census = Census::of(|job| job.role() == Role::Holder);
+static GUESTS: Census = Census::of(|job| job.role() == Role::Guest);
+static WAITERS: Census = Census::of(|job| standing(job) == Some("waiting"));
+static CENSUS: [&Census; 4] = [&JOBS, &HOLDERS, &GUESTS, &WAITERS];
 
 /// A domain and its jobs. The first `len` of `ids` and of `jobs` go together; the rest are spare.
 struct Table {
@@ -94,6 +116,8 @@ struct Table {
     ids: KVec<(u64, Process)>,
     jobs: KVec<Job>,
     len: usize,
+    /// What this table has added to each of [`CENSUS`].
+    counted: [usize; 4],
 }
 
 impl Table {
@@ -104,6 +128,7 @@ impl Table {
             ids: KVec::new(),
             jobs: KVec::new(),
             len: 0,
+            counted: [0; 4],
         }
     }
 
@@ -152,6 +177,14 @@ impl Table {
         let all = processes.zip(self.jobs.iter()).take(self.len);
         all.filter(|(_, job)| job.order().keep)
     }
+
+    fn update_census(&mut self) {
+        let counts = CENSUS.map(|kind| self.live().filter(|(_, job)| (kind.is)(job)).count());
+        let before = core::mem::replace(&mut self.counted, counts);
+        for ((kind, now), before) in CENSUS.iter().zip(counts).zip(before) {
+            kind.count.fetch_add(now.wrapping_sub(before), Relaxed);
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -195,8 +228,12 @@ impl Arbiter for Mutex<State> {
         let ids = &table.ids;
         let mut report = |index: usize, reason| {
             counter(reason).inc();
+            let Some(&(_, process)) = ids.get(index) else {
+                return;
+            };
+            domain.trace(&process, reason);
             history.copy_within(1.., 0);
-            history[HISTORY - 1] = ids.get(index).map(|&(_, process)| HandOver {
+            history[HISTORY - 1] = Some(HandOver {
                 now: memory.now,
                 place,
                 process,
@@ -210,6 +247,7 @@ impl Arbiter for Mutex<State> {
         for (slot, job) in orders.iter_mut().zip(jobs.iter()) {
             slot.fill(job.order(), max_delay_ms);
         }
+        table.update_census();
         if table.live().next().is_none() {
             tables.remove(&id);
         }
@@ -263,14 +301,6 @@ impl Token {
         }
         Ok(())
     }
-
-    fn show_count(token: Option<&Self>, out: &mut Output<'_>, which: fn(&Job) -> bool) -> Result {
-        let count = token.map_or(0, |token| {
-            let state = token.0.arbiter().lock();
-            state.jobs().filter(|(_, _, job)| which(job)).count()
-        });
-        show_number(out, count)
-    }
 }
 
 /// A file under `stats/` for something that the kernel counts.
@@ -284,9 +314,9 @@ macro_rules! event {
 
 /// A file under `stats/` for the number of jobs of some kind.
 macro_rules! census {
-    ($name:literal, $which:expr) => {
+    ($name:literal, $kind:ident) => {
         File::read_only(c_str!($name), |token, out| {
-            Token::show_count(token, out, $which)
+            show_number(out, token.map_or(0, |_| $kind.count.load(Relaxed)))
         })
     };
 }
@@ -314,13 +344,15 @@ impl Policy for Token {
         event!("delays", Delays),
         event!("delay_us", DelayUs),
         event!("untracked", Untracked),
-        census!("jobs", |_| true),
-        census!("holders", |job| job.role() == Role::Holder),
-        census!("guests", |job| job.role() == Role::Guest),
-        census!("waiters", |job| standing(job) == Some("waiting")),
+        event!("skipped_cgroup", SkippedCgroup),
+        census!("jobs", JOBS),
+        census!("holders", HOLDERS),
+        census!("guests", GUESTS),
+        census!("waiters", WAITERS),
     ];
 
     fn start() -> Result<Self> {
+        CENSUS.iter().for_each(|kind| kind.count.store(0, Relaxed));
         let state = State {
             tables: RBTree::new(),
             history: [None; HISTORY],

@@ -3,7 +3,7 @@
 //! Token-ordered reclaim: the kernel's samples, and the orders that it takes.
 
 use super::hooks;
-use crate::policy::token::{Memory, Order, Pace, Sample, Walk};
+use crate::policy::token::{Memory, Order, Pace, Reason, Sample, Walk};
 use core::fmt;
 use kernel::{error::to_result, ffi, prelude::*, sync::Arc};
 
@@ -69,6 +69,14 @@ impl DomainSample {
             overridden: self.0.overridden,
         }
     }
+
+    /// Fires the tracepoint for a hand-over in this domain.
+    pub(crate) fn trace(&self, process: &Process, reason: Reason) {
+        let (taken, name) = (reason.is_grant(), reason.name());
+        let (text, len) = (name.as_ptr().cast(), name.len());
+        // SAFETY: The sample and `len` bytes of `text` are valid for the call, which copies them.
+        unsafe { hooks::pagewise_token_trace_handover(&self.0, process.pid, taken, text, len) }
+    }
 }
 
 /// A sample of a job.
@@ -104,6 +112,7 @@ impl JobSample {
             blocked: raw.blocked,
             holds: raw.holds,
             exited: raw.exited,
+            excluded: raw.excluded,
         }
     }
 }
@@ -207,6 +216,7 @@ pub(crate) enum Event {
     Delays = hooks::PAGEWISE_TOKEN_DELAYS,
     DelayUs = hooks::PAGEWISE_TOKEN_DELAY_US,
     Untracked = hooks::PAGEWISE_TOKEN_UNTRACKED,
+    SkippedCgroup = hooks::PAGEWISE_TOKEN_SKIPPED_CGROUP,
 }
 
 impl Event {

@@ -21,6 +21,8 @@ const DOUBT_PERCENT: u64 = 75;
 /// A footprint beyond this share cannot fit. Until it has been walked, it includes
 /// libraries that are charged elsewhere.
 const OVERSIZE_PERCENT: u64 = 106;
+/// An oversize job thrashes for this many times `self_reclaim_ms` before it is tried.
+const TRIAL_PATIENCE: u64 = 2;
 /// One guest may take this share of the room for guests.
 const ONE_GUEST_PERCENT: u64 = 75;
 
@@ -86,7 +88,7 @@ struct Round<'a> {
 impl Round<'_> {
     fn with_role(&self, role: Role) -> impl Iterator<Item = (usize, &Job)> {
         let jobs = self.jobs.iter().enumerate();
-        jobs.filter(move |(_, job)| job.role == role && !job.sample.exited)
+        jobs.filter(move |(_, job)| job.role == role && !job.sample.is_last())
     }
 
     fn holders(&self) -> impl Iterator<Item = &Job> {
@@ -153,6 +155,7 @@ impl Round<'_> {
             let reason = match job.role {
                 Role::Contender => continue,
                 _ if job.sample.exited => Reason::Exit,
+                _ if job.sample.excluded => Reason::Cgroup,
                 _ if !short => Reason::Calm,
                 _ if job.is_idle(self.params) => Reason::Idle,
                 Role::Guest if !self.is_light(job) => Reason::Crowded,
@@ -237,7 +240,7 @@ impl Round<'_> {
             };
             let need = job.need(u64::MAX);
             if job.role == Role::Contender
-                && !job.sample.exited
+                && !job.sample.is_last()
                 && job.wants()
                 && self.is_light(job)
                 && need <= room
@@ -284,14 +287,21 @@ impl Round<'_> {
         }
     }
 
+    /// Much of an oversize job may be cold, which only a token can show. A trial that fails costs
+    /// time, so it is made only in a shortage that has lasted for longer than the trial will.
+    fn deserves_trial(&self, job: &Job) -> bool {
+        let mut rivals = self.with_role(Role::Contender);
+        let has_rival = rivals.any(|(_, other)| other.wants() && !core::ptr::eq(other, job));
+        let patience = millis(self.params.self_reclaim_ms).saturating_mul(TRIAL_PATIENCE);
+        has_rival && (job.sample.priority > 0 || job.waited() >= patience)
+    }
+
     /// Why `job` may take the token now, if it may. Holders that it outranks do not count: they
     /// are crowded out as it grows.
     fn admission(&self, job: &Job) -> Option<Reason> {
         if self.holders().next().is_none() {
-            // With no rival, a job that cannot fit has nothing to gain.
-            let rivals = self.with_role(Role::Contender);
-            let alone = rivals.filter(|(_, job)| job.wants()).nth(1).is_none();
-            return (!alone || !self.is_oversize(job)).then_some(Reason::Thrashing);
+            let promising = !self.is_oversize(job) || self.deserves_trial(job);
+            return promising.then_some(Reason::Thrashing);
         }
         let peers = || {
             self.holders()
@@ -361,8 +371,9 @@ impl Round<'_> {
     /// Without recent reclaim there is room for everyone, and nobody is paced.
     fn give_orders(&mut self, pressed: bool) {
         let full = self.share(FULL_PERCENT);
-        let holders_fit = self.protected() <= full;
-        let guests_fit = self.size_of(Role::Guest) <= full;
+        // After an override nothing else is left to take, whatever the sizes say.
+        let fits = |size| size <= full && !self.memory.overridden;
+        let (holders_fit, guests_fit) = (fits(self.protected()), fits(self.size_of(Role::Guest)));
         let pace = self.pace().filter(|_| pressed);
         let contended = self.holders().next().is_some();
         for index in 0..self.jobs.len() {
@@ -372,7 +383,9 @@ impl Round<'_> {
                 break;
             };
             let (protect, walk) = match job.role {
-                Role::Contender if contended && job.wants() => (false, job.next_walk(self.params)),
+                Role::Contender if job.is_thrashing() || (contended && job.wants()) => {
+                    (false, job.next_walk(self.params))
+                }
                 Role::Contender => (false, None),
                 Role::Holder => (holders_fit, job.next_walk(self.params)),
                 Role::Guest => (guests_fit, job.next_walk(self.params)),

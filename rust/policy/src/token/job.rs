@@ -7,6 +7,11 @@ use super::{millis, percent, within, Order, Params, Role, Sample, Walk, MS};
 /// Stall beyond `thrash_percent` that makes a job a thrasher, and the most that is remembered.
 const THRASH_STALL: u64 = 12 * MS;
 const MAX_STALL: u64 = 40 * MS;
+const MAX_CHURN: u64 = 20 * MS;
+/// What a refaulted page costs the disk and the CPU, even if readahead hides that from the fault.
+const LEAST_PRICE: u64 = 16_000;
+/// Loading is taken to last at most this long for each page gained, whatever else stalls the job.
+const HIGHEST_PRICE: u64 = 20 * MS;
 /// A job wants memory for this long after a refault, and is remembered for this long.
 const WANTS: u64 = 1_000 * MS;
 const REMEMBERED: u64 = 5_000 * MS;
@@ -42,8 +47,11 @@ struct Tenure {
     since: u64,
     /// It has stopped thrashing at least once.
     settled: bool,
-    /// The time until then.
+    /// The time for which it grew until then.
     load: u64,
+    /// Its largest resident size until then, and when it reached that.
+    peak: u64,
+    peak_at: u64,
     /// Its stall and refaults, which give the price of a page.
     stall: u64,
     refaults: u64,
@@ -72,7 +80,10 @@ pub struct Job {
     interval: u64,
     refaulted_at: Option<u64>,
     active_at: Option<u64>,
+    /// Time in faults, beyond the share that is allowed.
     stall: Level,
+    /// The least price of its refaults, beyond that share of its own running time.
+    churn: Level,
     thrashing: bool,
     /// Sleep less work. Work includes faults.
     sleep: Level,
@@ -121,13 +132,22 @@ impl Job {
         // A fault's time is reported when it ends, which can be several samples later.
         let stuck = sample.blocked && cpu == 0 && self.thrashing;
         let stalled = if stuck { stall.max(interval) } else { stall };
-        let allowed = percent(interval, params.thrash_percent);
+        // Stall is summed over threads, and so must be the time of which it is a share.
+        let elapsed = interval.max(cpu);
+        let own = if sample.running || sample.blocked {
+            cpu
+        } else {
+            elapsed
+        };
         if refaults > 0 {
             self.refaulted_at = Some(now);
         }
-        self.stall.flow(stalled, allowed, MAX_STALL);
+        let allowed = |time| percent(time, params.thrash_percent);
+        self.stall.flow(stalled, allowed(elapsed), MAX_STALL);
+        let price = refaults.saturating_mul(LEAST_PRICE);
+        self.churn.flow(price, allowed(own), MAX_CHURN);
         let threshold = if self.thrashing { 1 } else { THRASH_STALL };
-        self.thrashing = self.stall.0 >= threshold && self.wants();
+        self.thrashing = self.stall.0.max(self.churn.0) >= threshold && self.wants();
 
         let worked = if sample.running || sample.blocked {
             interval
@@ -135,7 +155,7 @@ impl Job {
             cpu.saturating_add(stall).min(interval)
         };
         let slept = interval - worked;
-        let ran = cpu.min(interval.saturating_sub(stalled));
+        let ran = cpu.min(interval).min(elapsed.saturating_sub(stalled));
         if worked > 0 {
             self.active_at = Some(now);
         }
@@ -160,13 +180,18 @@ impl Job {
             }
             return;
         }
+        let resident = self.resident();
         let tenure = &mut self.tenure;
         tenure.stall = tenure.stall.saturating_add(stall);
         tenure.refaults = tenure.refaults.saturating_add(refaults);
         tenure.run = tenure.run.saturating_add(ran);
         tenure.resident_at_walk = walked.or(tenure.resident_at_walk);
-        if !tenure.settled {
-            tenure.load = now.saturating_sub(tenure.since);
+        // A holder that stalls without growing is not loading, and earns no longer hold.
+        if !tenure.settled && resident > tenure.peak {
+            let longest = (resident - tenure.peak).saturating_mul(HIGHEST_PRICE);
+            let spent = now.saturating_sub(tenure.peak_at).min(longest);
+            tenure.load = tenure.load.saturating_add(spent);
+            (tenure.peak, tenure.peak_at) = (resident, now);
         }
         if self.thrashing {
             tenure.streak = tenure.streak.saturating_add(refaults);
@@ -314,6 +339,8 @@ impl Job {
         self.tenure = Tenure {
             since: self.now,
             aged_at: self.now,
+            peak: self.resident(),
+            peak_at: self.now,
             ..Tenure::default()
         };
     }
@@ -342,7 +369,7 @@ impl Job {
 
     pub(super) fn is_worth_keeping(&self) -> bool {
         let recent = within(self.refaulted_at, self.now, REMEMBERED);
-        !self.sample.exited && (recent || self.role != Role::Contender)
+        !self.sample.is_last() && (recent || self.role != Role::Contender)
     }
 
     /// The walk that is due.
@@ -361,8 +388,9 @@ impl Job {
         }
         tenure.walked_at = Some(self.now);
 
-        // A handful of refaults says little about their price.
-        let price = tenure.stall / tenure.refaults.max(pages / 8).max(1);
+        // Threads wait side by side, and a handful of refaults says little about their price.
+        let stall = tenure.stall.min(self.now.saturating_sub(tenure.since));
+        let price = stall / tenure.refaults.max(pages / 8).max(1);
         let least = millis(params.cold_ms);
         let overdue = self.role == Role::Guest
             && self.now.saturating_sub(tenure.aged_at) >= least.saturating_mul(GUEST_AGEING);

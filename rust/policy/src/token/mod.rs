@@ -95,6 +95,15 @@ pub struct Sample {
     /// It is protected in this domain or another.
     pub holds: bool,
     pub exited: bool,
+    /// Its cgroup has opted out of the policy.
+    pub excluded: bool,
+}
+
+impl Sample {
+    /// No sample of the job follows this one.
+    pub fn is_last(&self) -> bool {
+        self.exited || self.excluded
+    }
 }
 
 /// A job's standing in its domain.
@@ -163,6 +172,8 @@ pub enum Reason {
     Displaced,
     /// Lost as the shortage is over.
     Calm,
+    /// Lost as its cgroup has opted out.
+    Cgroup,
 }
 
 impl Reason {
@@ -187,6 +198,7 @@ impl Reason {
             Self::Crowded => "crowded",
             Self::Displaced => "displaced",
             Self::Calm => "calm",
+            Self::Cgroup => "cgroup",
         }
     }
 }

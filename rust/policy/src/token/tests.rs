@@ -16,6 +16,8 @@ enum Habit {
     /// Wakes for a moment in every tick.
     Serves,
     Sleeps,
+    /// Is always in a slow fault, and loses each page that it reads back.
+    Stalls,
 }
 
 struct Machine {
@@ -70,7 +72,10 @@ impl Machine {
         let faults = sample.swapped > 0 && habit != Habit::Sleeps;
         sample.blocked = faults;
         sample.running = !faults && habit == Habit::Computes;
-        if faults {
+        if habit == Habit::Stalls {
+            sample.refaults += 1;
+            sample.stall += TICK;
+        } else if faults {
             let pages = sample.swapped.min(PAGES_PER_TICK);
             sample.refaults += pages;
             sample.stall += TICK * 9 / 10;
@@ -139,15 +144,54 @@ fn nothing_happens_without_reclaim() {
 
 #[test]
 fn a_few_refaults_are_not_thrashing() {
-    let (params, mut sample) = (Params::DEFAULT, Sample::default());
+    assert!(!thrashes_with(10, TICK / 4, TICK / 2));
+}
+
+/// Whether a job thrashes after a second in which every tick adds this much to its totals.
+fn thrashes_with(refaults: u64, stall: u64, cpu: u64) -> bool {
+    let mut sample = Sample {
+        running: true,
+        ..Sample::default()
+    };
     let mut job = Job::new(&sample, 0);
-    for tick in 1..1_000 {
-        sample.refaults += 10;
-        sample.stall += TICK / 4;
-        sample.cpu += TICK / 2;
-        job.observe(&sample, tick * TICK, &params);
-        assert!(!job.is_thrashing());
+    for tick in 1..=100 {
+        sample.refaults += refaults;
+        sample.stall += stall;
+        sample.cpu += cpu;
+        job.observe(&sample, tick * TICK, &Params::DEFAULT);
     }
+    job.is_thrashing()
+}
+
+#[test]
+fn refaults_that_readahead_hides_are_thrashing_however_small_the_share_of_the_cpu() {
+    assert!(thrashes_with(300, TICK / 10, TICK / 2));
+    assert!(thrashes_with(75, TICK / 40, TICK / 8));
+    assert!(!thrashes_with(50, TICK / 10, TICK / 2));
+}
+
+#[test]
+fn many_threads_that_each_stall_a_little_are_not_thrashing() {
+    assert!(!thrashes_with(64, 64 * TICK / 100, 63 * TICK));
+    assert!(thrashes_with(640, 48 * TICK, 16 * TICK));
+}
+
+#[test]
+fn a_holder_that_never_settles_earns_no_longer_hold() {
+    let mut machine = Machine::new(&[6_500, 7_000]);
+    machine.habits[0] = Habit::Stalls;
+    assert_eq!(machine.run(9_900).events(), [(0, Reason::Thrashing)]);
+    assert_eq!(machine.run(300).events()[0], (0, Reason::Expired));
+}
+
+#[test]
+fn a_job_whose_cgroup_opts_out_loses_the_token() {
+    let mut machine = Machine::new(&[6_500, 7_000]);
+    machine.run(1_000).events();
+    machine.samples[0].excluded = true;
+    let events = machine.run(10).events();
+    assert_eq!(events, [(0, Reason::Cgroup), (1, Reason::Thrashing)]);
+    assert!(!machine.jobs[0].order().keep);
 }
 
 #[test]
@@ -206,13 +250,16 @@ fn every_job_gets_its_turn() {
 fn a_slow_load_earns_a_longer_hold() {
     let mut machine = Machine::new(&[6_500, 7_000]);
     machine.params.hold_ms = 500;
-    assert_eq!(machine.run(3_000).events(), [(0, Reason::Thrashing)]);
-    assert_eq!(machine.run(3_000).events()[0], (0, Reason::Expired));
+    // Loading takes 17 ticks, and 16 times that is 2.72 s.
+    assert_eq!(machine.run(2_700).events(), [(0, Reason::Thrashing)]);
+    assert_eq!(machine.run(100).events()[0], (0, Reason::Expired));
 }
 
 #[test]
 fn a_holder_that_does_not_fit_gives_pages_and_then_the_token() {
     let mut machine = Machine::new(&[12_000, 13_000]);
+    // A short shortage is not worth a trial.
+    assert_eq!(machine.run(1_000).events(), []);
     assert_eq!(machine.run(400).events(), [(0, Reason::Thrashing)]);
     assert!(!machine.jobs[0].order().protect);
     let events = machine.run(400).events();
@@ -335,7 +382,8 @@ fn change() -> impl Strategy<Value = Sample> {
         running: flags[0],
         blocked: flags[1],
         holds: flags[2],
-        exited,
+        exited: exited && flags[2],
+        excluded: exited && !flags[2],
     })
 }
 
@@ -350,7 +398,9 @@ fn check_invariants(memory: &Memory, jobs: &[Job], tokens: &[bool]) {
         assert_eq!(has_token, job.role() != Role::Contender);
         assert!(has_token || !order.protect);
         assert!(!has_token || (order.keep && order.pace.is_none()));
-        assert!(!job.sample.exited || !order.keep);
+        assert!(!job.sample.is_last() || !order.keep);
+        // The kernel rejects a policy that keeps doing otherwise.
+        assert!(!memory.overridden || !order.protect);
         assert!(job.role() != Role::Holder || !job.is_unsuitable());
         assert!(order.pace.is_none() || highest >= Some(job.sample.priority));
     }

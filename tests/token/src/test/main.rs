@@ -2,6 +2,7 @@
 
 //! The token policy's tests. They run in a guest with swap and a disk.
 
+mod control;
 mod handover;
 mod protect;
 mod rig;
@@ -20,6 +21,8 @@ const TESTS: &[Test] = &[
     ("protect/anonymous/classic", || protect::anonymous(Classic)),
     ("protect/anonymous/mglru", || protect::anonymous(Multigen)),
     ("protect/threads-and-madv-random", protect::threads_and_madv_random),
+    ("protect/huge-pages/classic", || protect::huge_pages(Classic)),
+    ("protect/huge-pages/mglru", || protect::huge_pages(Multigen)),
     ("protect/pages-that-turn-cold/classic", || protect::pages_that_turn_cold(Classic)),
     ("protect/pages-that-turn-cold/mglru", || protect::pages_that_turn_cold(Multigen)),
     ("protect/several-that-fit", protect::several_that_fit),
@@ -37,6 +40,9 @@ const TESTS: &[Test] = &[
     ("handover/held-too-long", handover::held_too_long),
     ("handover/priority", handover::priority),
     ("handover/unprivileged", handover::unprivileged),
+    ("control/opting-out", control::opting_out),
+    ("control/one-service", control::one_service),
+    ("control/tracepoints", control::tracepoints),
     ("safety/too-large-alone", safety::too_large_alone),
     ("safety/only-the-holder-has-pages/classic", || safety::only_the_holder_has_pages(Classic)),
     ("safety/only-the-holder-has-pages/mglru", || safety::only_the_holder_has_pages(Multigen)),

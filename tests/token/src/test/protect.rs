@@ -5,7 +5,7 @@
 use crate::rig::{Job, Lru, Rig};
 use crate::JOB;
 use anyhow::{ensure, Result};
-use pagewise_kit::{disk, drop_caches, meminfo, read, write, Cgroup};
+use pagewise_kit::{disk, drop_caches, field, meminfo, read, write, Cgroup};
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
@@ -29,6 +29,26 @@ pub fn anonymous(lru: Lru) -> Result<()> {
 /// Stock reclaim ignores accesses through such a mapping.
 pub fn threads_and_madv_random() -> Result<()> {
     undelayed(Lru::Classic, &format!("{JOB} --threads 3 --advise-random"))
+}
+
+/// Huge pages are counted, aged and spared like small ones.
+pub fn huge_pages(lru: Lru) -> Result<()> {
+    let mut rig = Rig::new(lru)?;
+    rig.tune("cold_ms", 50)?;
+    rig.tune("max_holders", 1)?;
+    rig.cgroup.set("memory.max", "7M")?;
+    let [holder, waiter] = rig.contend("sweep cyclic 4.5")?;
+    // Swapping has left it with small pages, and collapsing them needs room.
+    rig.cgroup.set("memory.max", "16M")?;
+    let rollup = format!("/proc/{}/smaps_rollup", holder.pid());
+    let has_huge = || Ok(field(&rollup, "AnonHugePages")? > 0);
+    rig.wait("a huge page", || {
+        holder.collapse().and_then(|()| has_huge())
+    })?;
+    rig.cgroup.set("memory.max", "7M")?;
+    rig.wait_for_protection(&holder, &waiter)?;
+    ensure!(has_huge()?, "reclaim took its huge pages");
+    Ok(())
 }
 
 /// Makes files that are not in the page cache, and returns the arguments of a job for each.

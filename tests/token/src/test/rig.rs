@@ -46,6 +46,32 @@ impl Job {
         Ok(())
     }
 
+    /// Asks for huge pages in its largest mapping. The kernel may decline for the moment.
+    pub fn collapse(&self) -> Result<()> {
+        let maps = read(format!("/proc/{}/maps", self.pid()))?;
+        let ranges = maps.lines().filter_map(|line| {
+            let mut ends = line
+                .split(['-', ' '])
+                .map(|at| usize::from_str_radix(at, 16));
+            let (start, end) = (ends.next()?.ok()?, ends.next()?.ok()?);
+            Some(libc::iovec {
+                iov_base: start as *mut _,
+                iov_len: end - start,
+            })
+        });
+        let range = ranges.max_by_key(|range| range.iov_len);
+        let range = range.context("it has no mapping")?;
+        // SAFETY: The one pointer is to `range`, whose own address is in the other process. The
+        // descriptor is closed once, after its last use.
+        unsafe {
+            let fd = Errno::result(libc::syscall(libc::SYS_pidfd_open, self.pid(), 0))?;
+            let advice = libc::MADV_COLLAPSE;
+            libc::syscall(libc::SYS_process_madvise, fd, &range, 1usize, advice, 0);
+            libc::close(fd as i32);
+        }
+        Ok(())
+    }
+
     /// A field of `/proc/PID/stat`, numbered as in proc(5).
     fn stat(&self, number: usize) -> Result<u64> {
         let text = read(format!("/proc/{}/stat", self.pid()))?;
@@ -98,13 +124,21 @@ impl Rig {
         let (policy, cgroup) = (Policy::new("token"), Cgroup::new("token")?);
         cgroup.set("memory.max", "6M")?;
         policy.enable()?;
-        Ok(Self {
+        let mut rig = Self {
             stats: policy.stats()?,
             kills: vmstat("oom_kill")?,
             changed: Vec::new(),
             policy,
             cgroup,
-        })
+        };
+        // On a busy host's clock, no rule may turn on how long something takes.
+        if std::env::var_os("UNTIMED").is_some() {
+            rig.tune("thrash_percent", 5)?;
+            for tunable in ["hold_ms", "idle_ms", "self_reclaim_ms"] {
+                rig.tune(tunable, 3_600_000)?;
+            }
+        }
+        Ok(rig)
     }
 
     pub fn tune(&mut self, tunable: &'static str, value: u64) -> Result<()> {
@@ -191,7 +225,13 @@ impl Rig {
             Ok(others >= since.0 .1 + 20 && time >= since.1 + 20 && spared > since.2)
         })?;
         ensure!(self.is(holder, "holder")?, "the holder lost the token");
+        self.check_unharmed()
+    }
+
+    pub fn check_unharmed(&self) -> Result<()> {
         ensure!(self.kills()? == 0, "a job was killed");
+        let (enabled, fault) = (self.policy.get("enabled")?, self.policy.get("fault")?);
+        ensure!(enabled == "1", "the policy was switched off: {fault}");
         Ok(())
     }
 }

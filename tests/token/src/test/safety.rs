@@ -6,7 +6,7 @@ use crate::protect::file_jobs;
 use crate::rig::{Job, Lru, Rig};
 use crate::JOB;
 use anyhow::{ensure, Result};
-use pagewise_kit::{load_module, set_mglru, unload_module, write, Cgroup};
+use pagewise_kit::{load_module, set_mglru, trace, unload_module, write, Cgroup};
 use std::os::unix::process::ExitStatusExt;
 
 pub fn too_large_alone() -> Result<()> {
@@ -18,8 +18,7 @@ pub fn too_large_alone() -> Result<()> {
         Ok(rig.is(&jobs[0], "unsuitable")? || rig.is(&jobs[1], "unsuitable")?)
     })?;
     ensure!(rig.count("lost_self_reclaim")? > 0, "no counter says why");
-    ensure!(rig.kills()? == 0, "a job was killed");
-    Ok(())
+    rig.check_unharmed()
 }
 
 /// The policy does not see `memory.min`, so it protects more than there is room for. Only the
@@ -36,9 +35,12 @@ pub fn only_the_holder_has_pages(lru: Lru) -> Result<()> {
     rig.wait("it to fill", || Ok(sleeper.kib("RssAnon")? >= 5120))?;
     let holder = Job::start(rest.command("token-jobs"), JOB)?;
     rig.wait_for(&holder, "holder")?;
-    rig.wait("overrides", || Ok(rig.count("overrides")? >= 3))?;
-    ensure!(rig.kills()? == 0, "a job was killed");
-    Ok(())
+    let events = trace("pagewise_token_override", || {
+        let before = rig.count("overrides")?;
+        rig.wait("overrides", || Ok(rig.count("overrides")? >= before + 3))
+    })?;
+    ensure!(!events.is_empty(), "no override was traced");
+    rig.check_unharmed()
 }
 
 /// Without swap, memory that fits is granted at the holder's expense, and a leak is killed.
@@ -48,7 +50,7 @@ pub fn without_swap(lru: Lru) -> Result<()> {
     rig.cgroup.set("memory.swap.max", 0)?;
     let [mut holder, _waiter] = rig.sort([rig.start(&a)?, rig.start(&b)?])?;
     rig.start(&format!("{JOB} --passes 1"))?.finish()?;
-    ensure!(rig.kills()? == 0, "a job was killed");
+    rig.check_unharmed()?;
 
     let mut leak = rig.start("grow")?;
     write(format!("/proc/{}/oom_score_adj", leak.pid()), 1000)?;
@@ -64,7 +66,8 @@ pub fn switching_under_load() -> Result<()> {
     let threaded = format!("{JOB} --threads 2");
     let mut jobs = [rig.start(JOB)?, rig.start(&threaded)?];
     for round in 0..4 {
-        // On a slow machine the jobs need not stall for long enough otherwise.
+        // On a slow machine the jobs need not stall for long enough otherwise. Loading the module
+        // resets it.
         rig.tune("thrash_percent", 0)?;
         let spared = rig.policy.stat("pages_spared")?;
         rig.wait("pages to be spared", || {

@@ -12,6 +12,7 @@ PREFIX=${PREFIX:-/usr/local}
 top=${DESTDIR:-}$PREFIX
 lib=$top/lib/pagewise
 unit=$top/lib/systemd/system/pagewise.service
+generator=$top/lib/systemd/system-generators/pagewise-generator
 declare -A completions=(
 	[bash]=$top/share/bash-completion/completions/pagewise
 	[zsh]=$top/share/zsh/vendor-completions/_pagewise
@@ -20,7 +21,8 @@ declare -A completions=(
 
 remove() {
 	rm -rf "$lib" "$top/share/doc/pagewise"
-	rm -f "$top/bin/pagewise" "$unit" "${completions[@]}" "$top"/share/man/man1/pagewise{,-*}.1
+	rm -f "$top/bin/pagewise" "$unit" "$generator" "${completions[@]}" \
+		"$top"/share/man/man1/pagewise{,-*}.1
 }
 
 copy() {
@@ -38,10 +40,13 @@ copy() {
 	qemu=$(readlink -f "$BUILD/bin/qemu-system-x86_64")
 	[[ $qemu == /usr/* || ! -x $qemu ]] || ln -s "$qemu" "$lib/bin/qemu-system-x86_64"
 
-	mkdir -p "$top/bin" "${unit%/*}" "$top/share/doc/pagewise"
+	mkdir -p "$top/bin" "${unit%/*}" "${generator%/*}" "$top/share/doc/pagewise"
 	ln -sr "$lib/bin/pagewise" "$top/bin/pagewise"
 	text=$(<"$ROOT/packaging/pagewise.service")
 	echo "${text//@PREFIX@/"$PREFIX"}" >"$unit"
+	text=$(<"$ROOT/packaging/pagewise-generator")
+	echo "${text//@PREFIX@/"$PREFIX"}" >"$generator"
+	chmod 755 "$generator"
 	cp -R "$ROOT"/Documentation/* "$ROOT/packaging/pagewise.toml" "$top/share/doc/pagewise"
 	"$BUILD/bin/pagewise" man --output "$top/share/man/man1"
 	for shell in "${!completions[@]}"; do

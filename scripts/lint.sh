@@ -33,6 +33,6 @@ checkpatch)
 	sources '*.patch' | checkpatch
 	sources '*.[ch]' | checkpatch --file
 	;;
-shellcheck) sources '*.sh' | xargs -0 shellcheck -x .ci/run packaging/*.p*{inst,rm} ;;
+shellcheck) sources '*.sh' | xargs -0 shellcheck -x .ci/run packaging/*{inst,rm,generator} ;;
 *) die "usage: $0 rustfmt|clippy|checkpatch|shellcheck" ;;
 esac

@@ -29,6 +29,8 @@ enum Command {
     Control(pagewise_control::Command),
     /// Run a command in a QEMU guest with the module loaded
     Vm(vm::Args),
+    /// Record a workload's page-cache accesses as a trace for replay
+    Record(pagewise_control::record::Args),
     /// Run a trace through LRU, CLOCK, the policies and the optimum
     Replay(pagewise_replay::Args),
     /// Print the completions for a shell
@@ -48,17 +50,19 @@ enum Command {
 
 fn main() -> ExitCode {
     match Cli::parse().command {
-        Command::Control(command) => {
-            let result = pagewise_control::run(command);
-            let failure = result.as_ref().err().map_or(1, pagewise_control::exit_code);
-            finish(result, failure)
-        }
+        Command::Control(command) => finish_control(pagewise_control::run(command)),
+        Command::Record(args) => finish_control(pagewise_control::record::run(args)),
         Command::Vm(args) => finish(vm::run(args), pagewise_vm::EXIT_CANNOT_START),
         Command::Replay(args) => finish(pagewise_replay::run(args), 1),
         Command::Completions { shell } => finish(manual::completions(Cli::command(), shell), 1),
         Command::Man { output } => finish(manual::pages(Cli::command(), output), 1),
         Command::Bench(args) => finish(pagewise_bench::run(args), 2),
     }
+}
+
+fn finish_control(result: anyhow::Result<impl std::process::Termination>) -> ExitCode {
+    let failure = result.as_ref().err().map_or(1, pagewise_control::exit_code);
+    finish(result, failure)
 }
 
 /// Turns a subcommand's result into an exit code, which is `failure` for an error.

@@ -4,7 +4,7 @@
 
 use crate::{fails, json, pagewise, stdout};
 use anyhow::{ensure, Result};
-use pagewise_kit::{self as kit, Policy, Test};
+use pagewise_kit::{self as kit, Cgroup, Policy, Test};
 use std::{fs, os::unix::process::CommandExt, process::Command};
 
 pub const TESTS: &[Test] = &[
@@ -12,6 +12,7 @@ pub const TESTS: &[Test] = &[
     ("live_set_is_all_or_nothing", set),
     ("live_settings_survive_a_reload", settings_round_trip),
     ("live_bad_file_changes_nothing", bad_file),
+    ("live_one_service_opts_in", one_service),
     ("live_needs_root_to_write", needs_root),
 ];
 
@@ -100,6 +101,51 @@ fn bad_file() -> Result<()> {
     Ok(())
 }
 
+fn one_service() -> Result<()> {
+    fresh()?;
+    let _slice = Cgroup::new("a.slice")?;
+    let service = Cgroup::new("a.slice/db\x1b.service")?;
+    let effective = || service.get("memory.pagewise.effective");
+    let status = || anyhow::Ok(json(&mut pagewise("status srm"))?["policies"]["srm"].take());
+    stdout(&mut pagewise("cgroup / none"))?;
+    stdout(&mut pagewise("enable srm"))?;
+    ensure!(status()?["reason"]
+        .to_string()
+        .contains("no cgroup allows it"));
+    stdout(&mut pagewise("cgroup db\x1b.service ncc,srm"))?;
+    ensure!(effective()? == "ncc srm" && status()?["only_in"][0] == "/a.slice/db\x1b.service");
+    for words in ["cgroup", "status", "settings"] {
+        let text = stdout(&mut pagewise(words))?;
+        ensure!(
+            text.contains("/a.slice/db") && !text.contains('\x1b'),
+            "{text:?}"
+        );
+    }
+    fails(&mut pagewise("cgroup a.slice nc"), 2, "did you mean ncc?")?;
+    fails(&mut pagewise("cgroup b.slice ncc"), 2, "no cgroup")?;
+
+    let saved = stdout(&mut pagewise("settings"))? + "'/gone.service' = 'all'\n";
+    stdout(&mut pagewise("cgroup /sys/fs/cgroup inherit"))?;
+    service.set("memory.pagewise", "dulo")?;
+    // The kernel refuses the last line, after the cgroups have been written.
+    let cgroups = &saved[saved.find("[cgroups]").unwrap_or(0)..];
+    fs::write(
+        "/run/bad.toml",
+        format!("version = 1\n{cgroups}[ncc]\nthreshold = 0"),
+    )?;
+    fails(&mut pagewise("apply /run/bad.toml"), 2, "/run/bad.toml:7: ")?;
+    ensure!(effective()? == "dulo");
+    fs::write("/run/saved.toml", &saved)?;
+    fails(
+        &mut pagewise("apply /run/saved.toml"),
+        0,
+        "no cgroup \"/gone.service\"",
+    )?;
+    ensure!(effective()? == "ncc srm");
+    ensure!(json(&mut pagewise("cgroup a.slice"))?["cgroups"][0]["effective"][0].is_null());
+    stdout(&mut pagewise("cgroup / all")).map(drop)
+}
+
 fn needs_root() -> Result<()> {
     fresh()?;
     // The checkout may be in a folder that only root can enter.
@@ -109,5 +155,12 @@ fn needs_root() -> Result<()> {
     )?;
     let mut command = Command::new("/run/pagewise/copy");
     fails(command.uid(65534).args(["enable", "ncc"]), 4, "sudo")?;
+    for words in [["cgroup", "/", "none"], ["record", "--", "true"]] {
+        fails(
+            Command::new("/run/pagewise/copy").uid(65534).args(words),
+            4,
+            "sudo",
+        )?;
+    }
     stdout(Command::new("/run/pagewise/copy").uid(65534).arg("status")).map(drop)
 }

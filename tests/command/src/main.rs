@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tests of the commands that control the policies. The `live` ones change
-//! settings, and run in a guest. The `mock` ones read a folder of plain files.
+//! Tests of the commands that control the policies. The `live` and `record` ones
+//! run in a guest. The `mock` ones read a folder of plain files.
 
 mod install;
 mod live;
 mod mock;
+mod record;
 
 use anyhow::{ensure, Result};
 use std::process::{Command, ExitCode};
 
 fn main() -> ExitCode {
-    pagewise_kit::run(&[live::TESTS, mock::TESTS, install::TESTS].concat())
+    pagewise_kit::run(&[live::TESTS, record::TESTS, mock::TESTS, install::TESTS].concat())
 }
 
 fn pagewise(words: &str) -> Command {

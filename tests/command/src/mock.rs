@@ -5,7 +5,7 @@
 use crate::{fails, json, pagewise, stdout};
 use anyhow::{ensure, Result};
 use pagewise_kit::{self as kit, Test};
-use std::{fs, process::Command};
+use std::{fs, os::unix::fs::PermissionsExt, process::Command};
 use tempfile::TempDir;
 
 pub const TESTS: &[Test] = &[
@@ -14,6 +14,8 @@ pub const TESTS: &[Test] = &[
     ("mock_status_gives_reasons", reasons),
     ("mock_process_names_stay_text", process_names),
     ("mock_metrics_file", metrics_file),
+    ("mock_watchdog_faults_show", faults),
+    ("mock_generator_writes_drop_ins", generator),
 ];
 
 struct Machine(TempDir);
@@ -160,4 +162,52 @@ fn metrics_file() -> Result<()> {
         1,
         "no/out.prom",
     )
+}
+
+fn faults() -> Result<()> {
+    let machine = Machine::new(&[
+        ("@/dulo/enabled", "0"),
+        ("@/dulo/fault", "stalled reclaim\n"),
+        ("@/ncc/enabled", "0"),
+        ("@/ncc/fault", "none\n"),
+    ])?;
+    for policy in ["dulo", "ncc"] {
+        let file = machine.0.path().join(&kit::SYSFS[1..]).join(policy);
+        fs::set_permissions(file.join("fault"), fs::Permissions::from_mode(0o444))?;
+    }
+    let said = "switched off by the watchdog: it stalled reclaim";
+    for (words, expected) in [
+        ("status", said),
+        ("top -n 1 -d 0.1", &format!("dulo    FAULT   {said}")),
+        (
+            "metrics",
+            "faulted{policy=\"dulo\"} 1\npagewise_faulted{policy=\"ncc\"} 0\n",
+        ),
+        (
+            "metrics",
+            "fault_info{policy=\"dulo\",reason=\"stalled reclaim\"} 1\n",
+        ),
+    ] {
+        let text = stdout(&mut machine.pagewise(words))?;
+        ensure!(text.contains(expected), "{words}: {text}");
+    }
+    let report = &json(&mut machine.pagewise("status"))?["policies"];
+    ensure!(report["dulo"]["fault"] == "stalled reclaim" && report["ncc"]["fault"].is_null());
+    Ok(())
+}
+
+fn generator() -> Result<()> {
+    let settings =
+        "version = 1\n[cgroups]\n'/' = []\n'a.slice' = []\n'a.slice/db@1.service' = 'ncc'";
+    let machine = Machine::new(&[("100%.toml", settings)])?;
+    stdout(&mut machine.pagewise("systemd-generator out 100%.toml"))?;
+    let out = machine.0.path().join("out");
+    let service = kit::read(out.join("db@1.service.d/pagewise.conf"))?;
+    ensure!(
+        service.contains("ExecStartPre=\"-+/") && service.ends_with("/100%%.toml\""),
+        "{service}"
+    );
+    ensure!(kit::read(out.join("pagewise.service.d/a.slice.conf"))?.contains("After=a.slice"));
+    ensure!(fs::read_dir(out)?.count() == 2);
+    Ok(())
 }

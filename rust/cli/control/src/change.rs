@@ -2,15 +2,24 @@
 
 //! Changing several settings as one: all of them take effect, or none.
 
-use crate::{abi, error::Error, sysfs::Sysfs};
+use crate::{abi, cgroups, error::Error, sysfs::Sysfs};
 use anyhow::{anyhow, bail, Result};
 use nix::errno::Errno;
 use std::io;
 
 #[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Target {
+    Tunable {
+        policy: String,
+        tunable: String,
+    },
+    /// The `memory.pagewise` of the cgroup with this name.
+    Cgroup(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Change {
-    pub(crate) policy: String,
-    pub(crate) tunable: String,
+    pub(crate) target: Target,
     pub(crate) value: String,
     /// The file and line that asked for it.
     pub(crate) origin: Option<String>,
@@ -18,12 +27,27 @@ pub(crate) struct Change {
 
 impl Change {
     pub(crate) fn new(policy: &str, tunable: &str, value: &str) -> Self {
+        let (policy, tunable) = (policy.into(), tunable.into());
+        Self::of(Target::Tunable { policy, tunable }, value)
+    }
+
+    pub(crate) fn of(target: Target, value: &str) -> Self {
         Self {
-            policy: policy.into(),
-            tunable: tunable.into(),
+            target,
             value: value.into(),
             origin: None,
         }
+    }
+
+    pub(crate) fn cgroup(&self) -> Option<&str> {
+        match &self.target {
+            Target::Cgroup(name) => Some(name),
+            Target::Tunable { .. } => None,
+        }
+    }
+
+    fn is_switch(&self) -> bool {
+        matches!(&self.target, Target::Tunable { tunable, .. } if tunable == "enabled")
     }
 
     /// Reads `ncc.threshold=3`, `ncc.threshold 3` or `ncc threshold 3`, repeated.
@@ -48,10 +72,13 @@ impl Change {
     }
 
     fn write(&self, sysfs: &Sysfs) -> io::Result<()> {
-        sysfs.write(&self.policy, &self.tunable, &self.value)
+        match &self.target {
+            Target::Tunable { policy, tunable } => sysfs.write(policy, tunable, &self.value),
+            Target::Cgroup(name) => sysfs.cgroups.write(name, &self.value),
+        }
     }
 
-    fn locate(&self, error: anyhow::Error) -> anyhow::Error {
+    pub(crate) fn locate(&self, error: anyhow::Error) -> anyhow::Error {
         match &self.origin {
             Some(origin) => error.context(origin.clone()),
             None => error,
@@ -60,25 +87,34 @@ impl Change {
 
     /// The change that would restore the present value. Fails on a wrong name.
     pub(crate) fn inverse(&self, sysfs: &Sysfs) -> Result<Self> {
-        let present = sysfs.policy(&self.policy).and_then(|policy| {
-            Ok(Self::new(
-                &self.policy,
-                &self.tunable,
-                &policy.tunable(&self.tunable)?.to_string(),
-            ))
-        });
-        present.map_err(|error| self.locate(error))
+        let present = || match &self.target {
+            Target::Tunable { policy, tunable } => {
+                Ok(sysfs.policy(policy)?.tunable(tunable)?.to_string())
+            }
+            Target::Cgroup(name) => {
+                cgroups::setting(&self.value, &sysfs.choosable())?;
+                Ok(sysfs.cgroups.choice(name)?.setting)
+            }
+        };
+        let present = present().map_err(|error| self.locate(error))?;
+        Ok(Self::of(self.target.clone(), &present))
     }
 
     fn explain(&self, error: &io::Error) -> anyhow::Error {
-        let Self {
-            policy,
-            tunable,
-            value,
-            ..
-        } = self;
-        self.locate(match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
-            Errno::EACCES | Errno::EPERM => Error::NotRoot.into(),
+        let (value, errno) = (
+            &self.value,
+            Errno::from_raw(error.raw_os_error().unwrap_or(0)),
+        );
+        let (policy, tunable) = match (&self.target, errno) {
+            (_, Errno::EACCES | Errno::EPERM) => return self.locate(Error::NotRoot.into()),
+            (Target::Cgroup(name), _) => {
+                return self.locate(anyhow!(
+                    "cannot set the cgroup {name:?} to {value}: {error}"
+                ))
+            }
+            (Target::Tunable { policy, tunable }, _) => (policy, tunable),
+        };
+        self.locate(match errno {
             Errno::EINVAL | Errno::ERANGE => {
                 let manual = abi::describe(&format!("{policy}/{tunable}"));
                 let manual = manual.map(|text| format!("\n  {text}")).unwrap_or_default();
@@ -93,16 +129,16 @@ impl Change {
 }
 
 /// Switches off first and on last, so that a policy starts with its new
-/// tunables and a refused value is found before any policy starts.
+/// tunables and cgroups, and a refused value is found before any policy starts.
 pub(crate) fn apply(sysfs: &Sysfs, changes: &[Change]) -> Result<()> {
     let mut steps = Vec::new();
     for change in changes {
         steps.push((change, change.inverse(sysfs)?));
     }
     steps.sort_by_key(
-        |(change, _)| match (change.tunable.as_str(), change.value.as_str()) {
-            ("enabled", "0") => 0,
-            ("enabled", _) => 2,
+        |(change, _)| match (change.is_switch(), change.value.as_str()) {
+            (true, "0") => 0,
+            (true, _) => 2,
             _ => 1,
         },
     );

@@ -10,6 +10,7 @@ pub(crate) enum Error {
     Invalid(String),
     NotLoaded,
     NotRoot,
+    CannotTrace,
 }
 
 impl Error {
@@ -43,6 +44,7 @@ impl fmt::Display for Error {
                  what is missing"
             }
             Self::NotRoot => "only root can change settings; run this again with sudo",
+            Self::CannotTrace => "only root can record; run this again with sudo",
         })
     }
 }
@@ -55,6 +57,6 @@ pub fn exit_code(error: &anyhow::Error) -> u8 {
         None => 1,
         Some(Error::Invalid(_)) => 2,
         Some(Error::NotLoaded) => 3,
-        Some(Error::NotRoot) => 4,
+        Some(Error::NotRoot | Error::CannotTrace) => 4,
     }
 }

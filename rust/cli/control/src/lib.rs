@@ -6,6 +6,7 @@
 //! `headline` know any by name, and a policy works without an entry there.
 
 pub mod abi;
+mod cgroups;
 mod change;
 mod doctor;
 mod error;
@@ -13,14 +14,16 @@ mod headline;
 mod machine;
 mod metrics;
 mod needs;
+pub mod record;
 mod settings;
 mod status;
 mod sysfs;
 mod top;
+mod units;
 mod value;
 
 use anyhow::Result;
-use change::Change;
+use change::{Change, Target};
 use std::{
     io::{self, Write},
     path::PathBuf,
@@ -70,7 +73,23 @@ pub enum Command {
         /// Check the file's syntax and names, and change nothing
         #[arg(long)]
         check: bool,
+        /// Apply only the [cgroups] table
+        #[arg(long)]
+        cgroups: bool,
     },
+    /// Show or choose the policies that apply to a cgroup
+    Cgroup {
+        /// A path such as /, or a unit such as nginx.service [default: each that has a setting]
+        cgroup: Option<String>,
+        /// Policies' names, or one of all, none and inherit
+        #[arg(value_name = "POLICY", conflicts_with = "json")]
+        policies: Vec<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Write the drop-ins that apply a settings file's [cgroups] as each service starts
+    #[command(hide = true)]
+    SystemdGenerator { folder: PathBuf, file: PathBuf },
     /// Print the present settings as a settings file
     Settings,
     /// Say which policies could help this machine, and what is missing to run them
@@ -137,6 +156,12 @@ fn switch(sysfs: &Sysfs, policies: &Policies, value: &str) -> Result<String> {
     change::apply(sysfs, &changes).map(|()| String::new())
 }
 
+fn choose(sysfs: &Sysfs, cgroup: &str, words: &[String]) -> Result<String> {
+    let setting = cgroups::setting(&words.join(" "), &sysfs.choosable())?;
+    let target = Target::Cgroup(sysfs.cgroups.find(cgroup)?);
+    change::apply(sysfs, &[Change::of(target, &setting)]).map(|()| String::new())
+}
+
 pub fn run(command: Command) -> Result<()> {
     // A container may have the host's /sys and /proc mounted elsewhere.
     let root = PathBuf::from(std::env::var_os("PAGEWISE_ROOT").unwrap_or("/".into()));
@@ -147,7 +172,24 @@ pub fn run(command: Command) -> Result<()> {
         Command::Disable(policies) => switch(&sysfs, &policies, "0")?,
         Command::Get { names, format } => status::get(&sysfs, &names, format.json)?,
         Command::Set { words } => return change::apply(&sysfs, &Change::from_words(&words)?),
-        Command::Apply { file, check } => return settings::apply(&sysfs, &file, check),
+        Command::Apply {
+            file,
+            check,
+            cgroups,
+        } => return settings::apply(&sysfs, &file, check, cgroups),
+        Command::Cgroup {
+            cgroup,
+            policies,
+            format,
+        } => match cgroup {
+            Some(cgroup) if !policies.is_empty() => choose(&sysfs, &cgroup, &policies)?,
+            cgroup => sysfs.cgroups.report(cgroup.as_deref(), format.json)?,
+        },
+        Command::SystemdGenerator { folder, file } => {
+            let changes = settings::read(&file)?;
+            let names: Vec<_> = changes.iter().filter_map(Change::cgroup).collect();
+            return units::generate(&folder, &file, &names);
+        }
         Command::Settings => settings::current(&sysfs)?,
         Command::Doctor(format) => doctor::report(&root, format.json),
         Command::Metrics { output: None } => metrics::render(&sysfs)?,

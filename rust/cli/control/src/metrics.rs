@@ -93,6 +93,11 @@ pub(crate) fn render(sysfs: &Sysfs) -> Result<String> {
         Vec::new()
     };
     let switch = |policy: &Policy| (label("policy", &policy.name), policy.enabled().into());
+    let faulted = |p: &Policy| (label("policy", &p.name), p.says("fault").is_some().into());
+    let fault = |p: &Policy| {
+        let labels = [label("policy", &p.name), label("reason", &p.says("fault")?)];
+        Some((labels.join(","), 1.0))
+    };
     let mut tunables = Vec::new();
     for policy in &policies {
         for (name, value) in policy
@@ -118,6 +123,16 @@ pub(crate) fn render(sysfs: &Sysfs) -> Result<String> {
             "pagewise_enabled",
             "Whether the policy is on.",
             policies.iter().map(switch).collect(),
+        ),
+        (
+            "pagewise_faulted",
+            "Whether the watchdog has switched the policy off.",
+            policies.iter().map(faulted).collect(),
+        ),
+        (
+            "pagewise_fault_info",
+            "Why the watchdog switched the policy off.",
+            policies.iter().filter_map(fault).collect(),
         ),
         ("pagewise_tunable", "The value of a tunable.", tunables),
     ]

@@ -1,23 +1,50 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The settings file: a version, then a TOML table for each policy.
+//! The settings file: a version, a TOML table for each policy, and one for the cgroups.
 
 use crate::{
-    change::{self, Change},
+    cgroups,
+    change::{self, Change, Target},
     error::Error,
     sysfs::Sysfs,
     value::Value,
 };
 use anyhow::{Context, Result};
 use std::{fs, ops::Range, path::Path};
-use toml_edit::{ImDocument, Value as Toml};
+use toml_edit::{ImDocument, Item, Key, Value as Toml};
 
 const VERSION: i64 = 1;
+const CGROUPS: &str = "cgroups";
 
-pub(crate) fn apply(sysfs: &Sysfs, file: &Path, check: bool) -> Result<()> {
+pub(crate) fn read(file: &Path) -> Result<Vec<Change>> {
     let name = file.display().to_string();
     let bytes = fs::read(file).with_context(|| format!("cannot read {name}"))?;
-    let changes = parse(&name, &bytes)?;
+    Ok(parse(&name, &bytes)?)
+}
+
+/// Whether a change can be made now. Cgroups come and go, so one that is absent is no error.
+fn is_due(sysfs: &Sysfs, change: &Change) -> Result<bool> {
+    let Some(name) = change.cgroup() else {
+        return Ok(true);
+    };
+    cgroups::setting(&change.value, &sysfs.choosable())
+        .map_err(|error| change.locate(error.into()))?;
+    Ok(sysfs.cgroups.exists(name))
+}
+
+pub(crate) fn apply(sysfs: &Sysfs, file: &Path, check: bool, only_cgroups: bool) -> Result<()> {
+    let mut changes = Vec::new();
+    for change in read(file)? {
+        match (is_due(sysfs, &change)?, change.cgroup()) {
+            (_, None) if only_cgroups => {}
+            (true, _) => changes.push(change),
+            (false, Some(name)) if !only_cgroups => {
+                let note = anyhow::anyhow!("skipped, since there is no cgroup {name:?} just now");
+                eprintln!("pagewise: {:#}", change.locate(note));
+            }
+            (false, _) => {}
+        }
+    }
     if check {
         changes
             .iter()
@@ -57,6 +84,20 @@ fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Change>, Error> {
             )
         };
         for (tunable, item) in item.as_table_like().ok_or_else(misplaced)?.iter() {
+            if policy == CGROUPS {
+                let span = item.span().or_else(|| key_span(&document, tunable));
+                let change = cgroup_change(tunable, item);
+                let change = change.map_err(|why| invalid(span.clone(), &why.to_string()))?;
+                if changes
+                    .iter()
+                    .any(|other: &Change| other.target == change.target)
+                {
+                    return Err(invalid(span, "this cgroup has a line already"));
+                }
+                let origin = Some(place(span));
+                changes.push(Change { origin, ..change });
+                continue;
+            }
             let value = match item.as_value() {
                 Some(Toml::Integer(number)) => number.value().to_string(),
                 Some(Toml::Boolean(flag)) => u8::from(*flag.value()).to_string(),
@@ -76,6 +117,32 @@ fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Change>, Error> {
     Ok(changes)
 }
 
+/// Where a key of the cgroups' table stands. A dotted key's value has no place of its own.
+fn key_span(document: &ImDocument<&str>, key: &str) -> Option<Range<usize>> {
+    document.get(CGROUPS)?.as_table_like()?.key(key)?.span()
+}
+
+/// Reads `"system.slice/db.service" = ["ncc", "srm"]`, or `= "none"`.
+fn cgroup_change(name: &str, item: &Item) -> Result<Change, Error> {
+    let words = match item.as_value() {
+        Some(Toml::String(text)) => Some(text.value().clone()),
+        Some(Toml::Array(list)) if list.is_empty() => Some("none".into()),
+        Some(Toml::Array(list)) => {
+            let names: Option<Vec<_>> = list.iter().map(Toml::as_str).collect();
+            names.map(|names| names.join(" "))
+        }
+        _ => None,
+    };
+    let words = words.ok_or(Error::Invalid(
+        r#"expected a line like "system.slice/db.service" = ["ncc"], with the quotes"#.into(),
+    ))?;
+    let words: Vec<_> = words.split_whitespace().collect();
+    Ok(Change::of(
+        Target::Cgroup(cgroups::name(name)?),
+        &words.join(" "),
+    ))
+}
+
 /// A settings file that would restore the present state.
 pub(crate) fn current(sysfs: &Sysfs) -> Result<String> {
     let mut text = format!("version = {VERSION}\n");
@@ -92,6 +159,19 @@ pub(crate) fn current(sysfs: &Sysfs) -> Result<String> {
             };
             text += &format!("{name} = {value}\n");
         }
+    }
+    // Applied by root, a capped setting would grant what its owner could not.
+    let mut choices = sysfs.cgroups.choices();
+    choices.retain(|choice| !choice.is_capped());
+    if !choices.is_empty() {
+        text += &format!("\n[{CGROUPS}]\n");
+    }
+    for choice in choices {
+        text += &format!(
+            "{} = {}\n",
+            Key::new(choice.cgroup),
+            Toml::from(choice.setting)
+        );
     }
     Ok(text)
 }
@@ -118,6 +198,20 @@ mod tests {
     }
 
     #[test]
+    fn reads_cgroups() {
+        let text = "version = 1\n[cgroups]\n'/' = []\n'a/b' = ['ncc', 'srm']\nc = 'inherit'";
+        let changes = parse("f", text.as_bytes()).unwrap();
+        let found: Vec<_> = changes
+            .iter()
+            .map(|c| (c.cgroup().unwrap(), &c.value[..]))
+            .collect();
+        assert_eq!(
+            found,
+            [("/", "none"), ("/a/b", "ncc srm"), ("/c", "inherit")]
+        );
+    }
+
+    #[test]
     fn errors_name_the_line() {
         for (text, start) in [
             (&b""[..], "f:1: start with 'version = 1'"),
@@ -129,6 +223,22 @@ mod tests {
             (b"version = 1\n[ncc]\nlimit = 1.5", "f:3: ncc.limit takes"),
             (b"version = 1\n[ncc]\na = 1\na = 2", "f:4: duplicate key"),
             (b"version = 1\n[ncc\n", "f:2: "),
+            (
+                b"version = 1\n[cgroups]\ndb.service = 'ncc'",
+                "f:3: expected a line like",
+            ),
+            (
+                b"version = 1\n[cgroups]\na = [1]",
+                "f:3: expected a line like",
+            ),
+            (
+                b"version = 1\n[cgroups]\n'..' = 'all'",
+                "f:3: \"..\" is not a cgroup",
+            ),
+            (
+                b"version = 1\n[cgroups]\na = []\n'/a' = []",
+                "f:4: this cgroup has",
+            ),
             (b"version = 1\n# caf\xe9", "f:2: save this file as UTF-8"),
         ] {
             let error = parse("f", text).unwrap_err().to_string();

@@ -3,12 +3,13 @@
 //! `pagewise status` and `pagewise get`.
 
 use crate::{
+    cgroups::Cgroups,
     error::Error,
     headline::headline,
     machine::Machine,
     needs,
     sysfs::{Policy, Sysfs},
-    value::Value,
+    value::{printable, Value},
 };
 use anyhow::Result;
 use serde::Serialize;
@@ -30,6 +31,10 @@ pub(crate) struct Status<'a> {
     pub(crate) summary: Option<String>,
     /// A caveat of the policy's own, whether it is on or off.
     pub(crate) note: Option<String>,
+    /// Why the watchdog switched it off.
+    pub(crate) fault: Option<String>,
+    /// The cgroups that opt in to it, if the root leaves it out.
+    only_in: Option<Vec<String>>,
     facts: &'a BTreeMap<String, Value>,
     stats: &'a BTreeMap<String, Value>,
 }
@@ -59,16 +64,26 @@ fn idleness(before: &Policy, now: &Policy, machine: &Machine) -> Option<String> 
 
 impl<'a> Status<'a> {
     /// Judges a policy from two readings of its files.
-    pub(crate) fn new(before: &Policy, now: &'a Policy, machine: &Machine) -> Self {
+    pub(crate) fn new(
+        before: &Policy,
+        now: &'a Policy,
+        machine: &Machine,
+        only_in: Option<Vec<String>>,
+    ) -> Self {
         let said = now.says("reason");
         // dulo can be told to treat every disk as rotational.
         let overridden = now.tunables.get("all_devices") == Some(&Value::Number(1));
         let obstacle = || needs::obstacle(&now.name, machine).filter(|_| !overridden);
-        let reason = match now.enabled() {
-            true => said
+        let unwanted = only_in.as_ref().filter(|names| names.is_empty());
+        let unwanted = unwanted.map(|_| "no cgroup allows it; see 'pagewise cgroup'".into());
+        let fault = now.says("fault");
+        let reason = match (&fault, now.enabled()) {
+            (Some(why), _) => Some(format!("switched off by the watchdog: it {why}")),
+            (None, true) => unwanted
+                .or(said)
                 .or_else(obstacle)
                 .or_else(|| idleness(before, now, machine)),
-            false => said.or(Some("not enabled".into())),
+            (None, false) => said.or(Some("not enabled".into())),
         };
         let summary = headline(before, now).filter(|_| now.enabled());
         Self {
@@ -77,9 +92,27 @@ impl<'a> Status<'a> {
             reason,
             summary,
             note: now.says("note"),
+            fault,
+            only_in,
             facts: &now.facts,
             stats: &now.stats,
         }
+    }
+
+    /// The lines that go below the remark.
+    pub(crate) fn notes(&self) -> Vec<String> {
+        let advice = "see the kernel log; 'pagewise enable' tries again".to_string();
+        let only_in = self
+            .only_in
+            .as_ref()
+            .filter(|names| self.enabled && !names.is_empty());
+        let only_in = only_in.map(|names| format!("only in {}", printable(&names.join(", "))));
+        let notes = [
+            self.fault.as_ref().map(|_| advice),
+            only_in,
+            self.note.clone(),
+        ];
+        notes.into_iter().flatten().collect()
     }
 
     pub(crate) fn remark(&self) -> &str {
@@ -97,8 +130,11 @@ pub(crate) fn compare<'a>(
     now: &'a [Policy],
 ) -> BTreeMap<&'a str, Status<'a>> {
     let machine = Machine::read(root);
-    let judge =
-        |(before, now): (_, &'a Policy)| (now.name.as_str(), Status::new(before, now, &machine));
+    let scope = Cgroups::new(root).scope();
+    let judge = |(before, now): (_, &'a Policy)| {
+        let status = Status::new(before, now, &machine, scope.only_in(&now.name));
+        (now.name.as_str(), status)
+    };
     before.iter().zip(now).map(judge).collect()
 }
 
@@ -123,7 +159,12 @@ pub(crate) fn report(root: &Path, names: &[String], as_json: bool) -> Result<Str
             status.remark()
         );
         text += &format!("{}\n", line.trim_end());
-        text.extend(status.note.map(|note| format!("{:25}{note}\n", "")));
+        text.extend(
+            status
+                .notes()
+                .iter()
+                .map(|note| format!("{:25}{note}\n", "")),
+        );
     }
     Ok(text)
 }
@@ -216,7 +257,7 @@ mod tests {
             .into(),
             ..Policy::default()
         };
-        let reason = |now| Status::new(&policy(0, 0), &now, &Machine::default()).reason;
+        let reason = |now| Status::new(&policy(0, 0), &now, &Machine::default(), None).reason;
         assert_eq!(reason(policy(1, 1)), None);
         assert_eq!(
             reason(policy(0, 1)).unwrap(),

@@ -2,7 +2,7 @@
 
 //! `/sys/kernel/mm/pagewise`.
 
-use crate::{error::Error, value::Value};
+use crate::{cgroups::Cgroups, error::Error, needs::RULES, value::Value};
 use anyhow::{Context, Result};
 use std::{
     collections::BTreeMap,
@@ -14,7 +14,10 @@ use std::{
 
 pub(crate) const PATH: &str = "/sys/kernel/mm/pagewise";
 
-pub(crate) struct Sysfs(PathBuf);
+pub(crate) struct Sysfs {
+    path: PathBuf,
+    pub(crate) cgroups: Cgroups,
+}
 
 /// A policy's files at one moment.
 #[derive(Clone, Default)]
@@ -32,7 +35,7 @@ impl Policy {
         self.tunables.get("enabled") == Some(&Value::Number(1))
     }
 
-    /// What the policy says in its `reason` or `note` file, if anything.
+    /// What the policy says in its `reason`, `note` or `fault` file, if anything.
     pub(crate) fn says(&self, file: &str) -> Option<String> {
         let text = self.facts.get(file)?.to_string();
         (!["", "none"].contains(&text.as_str())).then_some(text)
@@ -64,16 +67,19 @@ fn values(dir: &Path, root_writes: impl Fn(bool) -> bool) -> BTreeMap<String, Va
 
 impl Sysfs {
     pub(crate) fn new(root: &Path) -> Self {
-        Self(root.join(&PATH[1..]))
+        Self {
+            path: root.join(&PATH[1..]),
+            cgroups: Cgroups::new(root),
+        }
     }
 
     pub(crate) fn loaded(&self) -> bool {
-        self.0.is_dir()
+        self.path.is_dir()
     }
 
     fn names(&self) -> Result<Vec<String>> {
         anyhow::ensure!(self.loaded(), Error::NotLoaded);
-        let entries = fs::read_dir(&self.0).with_context(|| format!("cannot read {PATH}"))?;
+        let entries = fs::read_dir(&self.path).with_context(|| format!("cannot read {PATH}"))?;
         let policies = entries
             .flatten()
             .filter(|entry| entry.path().join("enabled").exists());
@@ -84,12 +90,21 @@ impl Sysfs {
         Ok(names)
     }
 
+    /// The policies that a cgroup can choose, which it can before the module is loaded.
+    pub(crate) fn choosable(&self) -> Vec<String> {
+        let mut names = self.names().unwrap_or_default();
+        names.extend(RULES.map(|(name, _)| name.to_string()));
+        names.sort();
+        names.dedup();
+        names
+    }
+
     pub(crate) fn policy(&self, name: &str) -> Result<Policy> {
         let names = self.names()?;
         if !names.iter().any(|known| known == name) {
             return Err(Error::unknown("policy", name, names.iter().map(String::as_str)).into());
         }
-        let dir = self.0.join(name);
+        let dir = self.path.join(name);
         Ok(Policy {
             name: name.into(),
             tunables: values(&dir, |writable| writable),
@@ -109,7 +124,7 @@ impl Sysfs {
     }
 
     pub(crate) fn write(&self, policy: &str, tunable: &str, value: &str) -> io::Result<()> {
-        let path = self.0.join(policy).join(tunable);
+        let path = self.path.join(policy).join(tunable);
         let mut file = fs::File::options().write(true).truncate(true).open(path)?;
         file.write_all(format!("{value}\n").as_bytes())
     }

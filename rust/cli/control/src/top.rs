@@ -49,16 +49,17 @@ fn panel(
     width: usize,
 ) -> Vec<String> {
     let state = match (status.enabled, status.acting) {
+        _ if status.fault.is_some() => "FAULT",
         (false, _) => "off",
         (true, false) => "on",
         (true, true) => "acting",
     };
     let mut lines = vec![format!("{:7} {state:7} {}", now.name, status.remark())];
-    lines.extend(status.note.iter().map(|note| format!("  {note}")));
+    lines.extend(status.notes().iter().map(|note| format!("  {note}")));
     let mut cells = Vec::new();
     // Facts that are text, such as who holds the tokens, change as statistics do.
     let facts = now.facts.iter().filter(|(name, value)| {
-        value.number().is_none() && !["note", "reason"].contains(&name.as_str())
+        value.number().is_none() && !["fault", "note", "reason"].contains(&name.as_str())
     });
     for (name, value) in facts.chain(&now.stats).filter(|_| status.enabled) {
         match value {

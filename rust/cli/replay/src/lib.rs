@@ -31,8 +31,11 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         let file =
             std::fs::File::open(&args.trace).with_context(|| format!("cannot open {name}"))?;
-        replay(&args, Box::new(file)).context(name)?
+        replay(&args, Box::new(file)).context(name.clone())?
     };
+    for warning in &report.warnings {
+        eprintln!("pagewise: warning: {name}: {warning}");
+    }
     let text = if args.json {
         report.json()?
     } else {
@@ -87,5 +90,6 @@ pub fn replay(args: &Args, input: Box<dyn Read>) -> Result<Report> {
         results.iter().any(|r| r.requests > 0),
         "it holds no request"
     );
-    Ok(Report { results })
+    let warnings = trace.flaws();
+    Ok(Report { results, warnings })
 }

@@ -34,6 +34,8 @@ pub struct Outcome {
 pub struct Report {
     /// By size, then by policy.
     pub results: Vec<Outcome>,
+    /// What is known to be missing from the trace.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -42,6 +44,8 @@ struct Document<'a> {
     #[serde(flatten)]
     only: Option<&'a Outcome>,
     results: &'a [Outcome],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    warnings: &'a [String],
 }
 
 impl Report {
@@ -51,6 +55,7 @@ impl Report {
             version: 1,
             only: self.results.first().filter(|_| self.results.len() == 1),
             results: &self.results,
+            warnings: &self.warnings,
         })?)
     }
 

@@ -268,3 +268,36 @@ fn reports_carry_the_figures() {
     assert!(report.table().contains("66.67"));
     assert!(report.plot().unwrap().contains("Disk time"));
 }
+
+#[test]
+fn recorded_traces() {
+    let body = "read 8:1 12 0 4\nwrite 8:1 13 0 1\nmap 8:1 12 2 4\nfault 8:2 12 0 1\n";
+    let run = |trace: String| stream("-p lru -c 64", Cursor::new(trace));
+    let whole = format!("pagewise-trace 1\n{body}end lost 0\n");
+    let report = run(whole.clone()).unwrap();
+    assert_eq!(
+        (report.results[0].requests, report.results[0].misses),
+        (10, 8)
+    );
+    assert!(report.warnings.is_empty());
+    assert_eq!(
+        run(whole.replace(' ', ";").replace('\n', "\r\n")).unwrap(),
+        report
+    );
+    assert_eq!(run(whole.repeat(2)).unwrap().results[0].misses, 8);
+
+    let warning = |trace| run(trace).unwrap().warnings.concat();
+    assert!(warning(whole.replace("lost 0", "lost 7")).starts_with("7 events were lost"));
+    assert!(warning(whole.replace("end lost 0", "")).contains("cut short"));
+    for (from, to, error) in [
+        ("trace 1", "trace 2", "line 1: this pagewise reads only"),
+        ("13 0 1", "13 0", "line 3: expected KIND"),
+        ("13 0 1", "13 0 0", "line 3: no access is 0 pages"),
+        ("13 0 1", "13 68719476736 1", "line 3: the page is beyond"),
+        ("8:2", "82", "line 5: \"82\" is not a device"),
+        ("map", "mop", "line 4: \"mop"),
+    ] {
+        let found = run(whole.replace(from, to)).unwrap_err();
+        assert!(found.starts_with(error), "{found}");
+    }
+}

@@ -7,6 +7,7 @@ mod decode;
 mod lackey;
 mod lines;
 mod oracle;
+mod recorded;
 mod table;
 
 use crate::cache::{Access, Kind};
@@ -65,6 +66,11 @@ impl Request {
 
 pub(crate) trait Trace {
     fn next(&mut self) -> Result<Option<Request>>;
+
+    /// What the trace has shown to be missing from it, once it has been read.
+    fn flaws(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 /// A text format.
@@ -75,6 +81,11 @@ trait Parser {
     /// Says why a trace without any request has none.
     fn hint(&self) -> Option<String> {
         None
+    }
+
+    /// See [`Trace::flaws`].
+    fn flaws(&self) -> Vec<String> {
+        Vec::new()
     }
 }
 
@@ -92,6 +103,8 @@ enum Format {
     Blkparse,
     /// The output of valgrind --tool=lackey --trace-mem=yes
     Lackey,
+    /// The output of pagewise record
+    Pagewise,
 }
 
 #[derive(clap::Args, Clone, Debug)]
@@ -129,7 +142,9 @@ pub(crate) fn open(input: Box<dyn Read>, options: &TraceOptions) -> Result<Box<d
     }
     if format == Format::Auto {
         let mut lines = input.head.split(|byte| b"\r\n".contains(byte));
-        if lines.clone().any(lackey::is_own) {
+        if lines.clone().any(recorded::is_header) {
+            format = Format::Pagewise;
+        } else if lines.clone().any(lackey::is_own) {
             format = Format::Lackey;
         } else if lines.any(blkparse::is_event) {
             format = Format::Blkparse;
@@ -141,6 +156,7 @@ pub(crate) fn open(input: Box<dyn Read>, options: &TraceOptions) -> Result<Box<d
         Format::OracleGeneral => Box::new(oracle::Oracle::new(input, options)),
         Format::Blkparse => text(input, blkparse::Blkparse::new(options)),
         Format::Lackey => text(input, lackey::Lackey),
+        Format::Pagewise => text(input, recorded::Recorded::default()),
     })
 }
 
@@ -173,6 +189,10 @@ impl<P: Parser> Trace for Text<P> {
             }
         }
         Ok(None)
+    }
+
+    fn flaws(&self) -> Vec<String> {
+        self.parser.flaws()
     }
 }
 

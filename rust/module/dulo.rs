@@ -2,29 +2,29 @@
 
 //! The dulo policy: evict what is cheap to read back.
 //!
-//! One spinlock guards the whole state. It nests inside RCU and any lock that is held around
-//! `submit_bio()`, migration or reclaim. It is never taken with interrupts off. Nothing is
-//! allocated under it, and only the slab's locks nest inside it. The state holds only numbers: no
-//! folio, cgroup or disk is kept alive, and the kernel checks whatever is proposed.
+//! Each node has its own state and lock, which the hooks take once for a batch of folios, and not
+//! for folios and caches that the policy leaves alone. The state holds only numbers: no folio,
+//! cgroup or disk is kept alive, and the kernel checks whatever is proposed.
 
 mod frames;
 mod heap;
+mod hints;
+mod node;
 mod victims;
 
 use crate::control::{show_number, File, Policy, Tunable};
-use crate::policy::dulo::{self, Block, Config, Limits};
+use crate::policy::dulo::{Block, Config, MAX_SEQUENCE};
+use crate::sys;
 use crate::sys::counter::Counter;
 use crate::sys::dulo::{Io, Observer};
 use crate::sys::sysfs::Output;
 use crate::sys::ticker::{Tick, Ticker};
-use crate::sys::{self, node};
 use core::fmt::Write;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use frames::Frames;
-use heap::Heap;
 use kernel::page::PAGE_SIZE;
-use kernel::sync::{Arc, SpinLock};
-use kernel::{c_str, new_spinlock, prelude::*};
+use kernel::sync::Arc;
+use kernel::{c_str, prelude::*};
+use node::{Node, State};
 
 const PAGE_KB: usize = PAGE_SIZE / 1024;
 
@@ -54,6 +54,7 @@ counters!(stats {
     evicted_unknown,
     fallbacks,
     ignored_requests,
+    locks,
     second_chances,
     stale,
     untracked,
@@ -75,52 +76,69 @@ fn key(lru: usize, file: bool) -> u64 {
     lru as u64 | u64::from(file)
 }
 
-type Page = dulo::Page<Heap>;
-
 /// What the hooks share.
-#[pin_data]
 struct Shared {
     frames: Frames,
-    /// The block table's pages that memory pressure leaves it.
-    min_table: usize,
-    /// Those that keep the whole state within its share of memory.
-    max_table: usize,
-    /// Ticks for which the table does not grow, because memory pressure has trimmed it.
-    frugal: AtomicU32,
-    #[pin]
-    dulo: SpinLock<dulo::Dulo<Heap>>,
+    /// `None` for a node with no memory.
+    nodes: KVec<Option<Pin<KBox<Node>>>>,
 }
 
 impl Shared {
-    /// The state's share of memory, in parts of 10,000.
-    const SHARE: usize = 95;
-    const MIN_TABLE: usize = 4;
     const TICK_MS: u32 = 250;
-    const FRUGAL_TICKS: u32 = 20;
 
     fn new() -> Result<Arc<Self>> {
         let frames = Frames::new()?;
-        let memory: usize = (0..node::count()).map(node::pages).sum();
-        let limits = Limits {
-            slots: frames.len(),
-            queues: (memory / 4096).clamp(16, 1024),
-            bank: (memory / 32).clamp(Config::KERNEL.floor, Config::REFERENCE_BANK),
-            table_pages: (memory / 512).max(Self::MIN_TABLE),
-        };
-        let mut dulo = dulo::Dulo::new(limits, config())?;
-        let share = memory * PAGE_SIZE / 10_000 * Self::SHARE;
-        let left = share.saturating_sub(frames.bytes() + dulo.bytes()) / Page::BYTES;
-        let max_table = left.clamp(Self::MIN_TABLE, limits.table_pages);
-        let min_table = (max_table / 2).clamp(Self::MIN_TABLE, 64);
-        while dulo.table.pages() < min_table && dulo.table.grow(Page::new()?) {}
-        let shared = pin_init!(Self {
-            frames,
-            min_table,
-            max_table,
-            frugal: AtomicU32::new(0),
-            dulo <- new_spinlock!(dulo, "pagewise_dulo"),
-        });
-        Arc::pin_init(shared, GFP_KERNEL)
+        let mut nodes = KVec::new();
+        for id in 0..sys::node::count() {
+            let slots = frames.slots(id);
+            let node = (slots > 0).then(|| Node::new(slots, sys::node::pages(id), frames.bytes()));
+            nodes.push(node.transpose()?, GFP_KERNEL)?;
+        }
+        Ok(Arc::new(Self { frames, nodes }, GFP_KERNEL)?)
+    }
+
+    fn node(&self, id: usize) -> Option<&Node> {
+        self.nodes.get(id)?.as_deref()
+    }
+
+    fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter_map(|node| node.as_deref())
+    }
+
+    fn sum(&self, read: impl Fn(&State) -> usize + Copy) -> usize {
+        self.nodes().map(|node| node.gauge(read)).sum()
+    }
+
+    /// Queues folios that share a cgroup, a node and a type.
+    fn admit(&self, ios: &[Io]) -> Option<()> {
+        let first = ios.first()?;
+        if !first.is_file() && tunables::anon.get() == 0 {
+            return Some(());
+        }
+        let (id, _) = self.frames.place(first.pfn())?;
+        let mut queue = self.node(id)?.queue(key(first.lru(), first.is_file()));
+        queue.state.config = config();
+        let (mut admitted, mut untracked) = (0, 0);
+        for io in ios {
+            let pages = 1 << io.order();
+            let Some(slot) = self.frames.slot(id, io.pfn()) else {
+                untracked += pages;
+                continue;
+            };
+            if io.is_write() && queue.holds(slot, io.tag()) {
+                continue;
+            }
+            let location = queue.state.table.locate(io.disk(), io.block());
+            if queue.admit(Block::fetched(slot, location, io.tag(), io.order())) {
+                admitted += pages;
+            } else {
+                untracked += pages;
+            }
+        }
+        drop(queue);
+        stats::admitted.add(admitted);
+        stats::untracked.add(untracked);
+        Some(())
     }
 }
 
@@ -133,71 +151,36 @@ impl Observer for Shared {
         watches
     }
 
-    fn submitted(&self, io: &Io) {
-        if !io.file && tunables::anon.get() == 0 {
-            return;
-        }
-        let pages = 1 << io.order;
-        let Some(slot) = self.frames.slot(io.pfn) else {
-            return stats::untracked.add(pages);
-        };
-        let key = key(io.lru, io.file);
-        let mut dulo = self.dulo.lock();
-        if io.write && dulo.holds(key, slot, io.tag) {
-            return;
-        }
-        dulo.config = config();
-        let location = dulo.table.locate(io.disk, io.block);
-        if dulo.admit(key, Block::fetched(slot, location, io.tag, io.order)) {
-            stats::admitted.add(pages);
-        } else {
-            stats::untracked.add(pages);
+    fn submitted(&self, ios: &[Io]) {
+        for ios in ios.chunk_by(|a, b| a.lru() == b.lru() && a.is_file() == b.is_file()) {
+            if self.admit(ios).is_none() {
+                stats::untracked.add(ios.iter().map(|io| 1 << io.order()).sum());
+            }
         }
     }
 
-    fn migrated(&self, from: usize, to: usize, same_node: bool) {
-        let Some(from) = self.frames.slot(from) else {
+    fn migrated(&self, from: usize, to: usize) {
+        let Some((id, from)) = self.frames.place(from) else {
             return;
         };
-        match self.frames.slot(to).filter(|_| same_node) {
-            Some(to) => self.dulo.lock().relocate(from, to),
-            None => self.dulo.lock().forget(from),
+        if let Some(node) = self.node(id) {
+            node.migrated(from, self.frames.slot(id, to));
         }
     }
 
     fn spare_pages(&self) -> usize {
-        let pages = self.dulo.lock().table.pages();
-        pages.saturating_sub(self.min_table)
+        self.nodes().map(Node::spare_pages).sum()
     }
 
     fn release_pages(&self, pages: usize) -> usize {
-        let table = &mut self.dulo.lock().table;
-        let before = table.pages();
-        self.frugal.store(Self::FRUGAL_TICKS, Relaxed);
-        table.shrink(before.saturating_sub(pages).max(self.min_table));
-        before - table.pages()
+        let release = |freed, node: &Node| freed + node.release_pages(pages.saturating_sub(freed));
+        self.nodes().fold(0, release)
     }
 }
 
 impl Tick for Shared {
-    /// Grows the block table, for which the hooks must not allocate.
     fn tick(&self) -> u32 {
-        let count_down = |ticks: u32| ticks.checked_sub(1);
-        if self
-            .frugal
-            .fetch_update(Relaxed, Relaxed, count_down)
-            .is_ok()
-        {
-            return Self::TICK_MS;
-        }
-        let wants_page = || {
-            let table = &self.dulo.lock().table;
-            table.wants_page() && table.pages() < self.max_table
-        };
-        while wants_page() {
-            let Ok(page) = Page::new() else { break };
-            self.dulo.lock().table.grow(page);
-        }
+        self.nodes().for_each(Node::tick);
         Self::TICK_MS
     }
 }
@@ -220,7 +203,7 @@ impl Policy for Dulo {
     const TUNABLES: &'static [&'static Tunable] = tunables::ALL;
     const COUNTERS: &'static [&'static Counter] = stats::ALL;
     const FILES: &'static [File<Self>] = &[File::read_only(c_str!("reason"), |policy, out| {
-        let reason = match policy.map(|policy| policy.shared.dulo.lock().pages()) {
+        let reason = match policy.map(|policy| policy.shared.sum(State::pages)) {
             Some(0) => "no cached page has come from a rotational device",
             _ => "none",
         };
@@ -228,21 +211,31 @@ impl Policy for Dulo {
     })];
     const GAUGES: &'static [File<Self>] = &[
         File::read_only(c_str!("banks"), |policy, out| {
-            gauge(policy, out, |s| s.dulo.lock().stats().banks as usize)
+            gauge(policy, out, |s| s.sum(|state| state.stats().banks as usize))
         }),
         File::read_only(c_str!("bookkeeping_bytes"), |policy, out| {
-            gauge(policy, out, |s| s.frames.bytes() + s.dulo.lock().bytes())
+            gauge(policy, out, |s| {
+                s.frames.bytes() + s.nodes().map(Node::bytes).sum::<usize>()
+            })
         }),
         File::read_only(c_str!("queued"), |policy, out| {
-            gauge(policy, out, |s| s.dulo.lock().pages())
+            gauge(policy, out, |s| s.sum(State::pages))
+        }),
+        File::read_only(c_str!("sequence_sizes"), |policy, out| {
+            for bucket in 0..=MAX_SEQUENCE.ilog2() as usize {
+                let read = |state: &State| state.stats().sequences[bucket] as usize;
+                let count = policy.map_or(0, |policy| policy.shared.sum(read));
+                writeln!(out, "{} {count}", 1 << bucket)?;
+            }
+            Ok(())
         }),
         File::read_only(c_str!("sequences"), |policy, out| {
             gauge(policy, out, |s| {
-                s.dulo.lock().stats().sequences.iter().sum::<u64>() as usize
+                s.sum(|state| state.stats().sequences.iter().sum::<u64>() as usize)
             })
         }),
         File::read_only(c_str!("table_bytes"), |policy, out| {
-            gauge(policy, out, |s| s.dulo.lock().table.bytes())
+            gauge(policy, out, |s| s.sum(|state| state.table.bytes()))
         }),
     ];
 

@@ -6,6 +6,8 @@
 //! tail, pages that the policy does not know go as they would have. Those that it knows are spared,
 //! and as many are evicted in DULO's order instead.
 
+use super::frames::Frames;
+use super::node::{Node, Queue};
 use super::{key, stats, tunables, Shared};
 use crate::policy::dulo::{Block, Outlook, Usage};
 use crate::sys::dulo::{applies, trace_aside, trace_judge, Aside, Fate};
@@ -15,6 +17,8 @@ use crate::sys::reclaim::{FolioInfo, Proposer, ProposerId, Reclaim};
 const BUDGET: usize = 4096;
 /// Folios surveyed at a time.
 const SURVEY: usize = 32;
+/// Candidates drawn for one hold of the lock.
+const HAND: usize = 16;
 
 impl Proposer for Shared {
     const ID: ProposerId = ProposerId::Dulo;
@@ -26,23 +30,20 @@ impl Proposer for Shared {
         if batch.is_restricted() {
             return stand_aside(batch, Aside::Restricted);
         }
-        let key = key(batch.lru(), batch.is_file());
-        let (outlook, rests) = {
-            let mut dulo = self.dulo.lock();
-            dulo.resize(key, batch.lru_pages());
-            let rests = dulo.pace(key).is_some_and(|pace| pace.rests());
-            (dulo.outlook(key), rests)
+        let (file, key) = (batch.is_file(), key(batch.lru(), batch.is_file()));
+        let wanted = file || tunables::anon.get() != 0;
+        let Some(node) = self.node(batch.node()).filter(|_| wanted) else {
+            return stand_aside(batch, Aside::Unknown);
         };
-        match outlook {
+        match node.outlook(key, batch.lru_pages()) {
             Outlook::Unknown => stand_aside(batch, Aside::Unknown),
             Outlook::AllCostly => stand_aside(batch, Aside::AllCostly),
             // Memory that was never swapped is costly too, but unknown until it is surveyed.
-            Outlook::AllCheap if batch.is_file() => stand_aside(batch, Aside::AllCheap),
-            _ if !batch.is_file() && tunables::anon.get() == 0 => {
-                stand_aside(batch, Aside::Unknown)
+            Outlook::AllCheap if file => stand_aside(batch, Aside::AllCheap),
+            _ => {
+                let frames = &self.frames;
+                Search { frames, node, key }.fill(batch);
             }
-            _ if rests => stand_aside(batch, Aside::Fallback),
-            _ => self.fill(batch, key),
         }
     }
 }
@@ -59,44 +60,71 @@ fn stand_aside(batch: &Reclaim<'_>, why: Aside) {
     trace_aside(batch, why);
 }
 
-impl Shared {
-    fn fill(&self, batch: &mut Reclaim<'_>, key: u64) {
+/// Candidates, each with the size of its sequence. Those that are left go round again.
+type Hand = [Option<(Block, usize)>; HAND];
+
+/// The search for one batch's victims. The kernel cannot be asked about a folio under the node's
+/// lock, so candidates are drawn a hand at a time.
+struct Search<'a> {
+    frames: &'a Frames,
+    node: &'a Node,
+    key: u64,
+}
+
+impl Search<'_> {
+    fn fill(&self, batch: &mut Reclaim<'_>) {
+        let mut queue = self.node.queue(self.key);
+        if queue.pace().is_some_and(|pace| pace.rests()) {
+            return stand_aside(batch, Aside::Fallback);
+        }
+        let mut hand: Hand = [None; HAND];
         let mut examined = 0;
         while batch.taken() < batch.wanted() && !batch.is_full() && examined < BUDGET {
-            let mut dulo = self.dulo.lock();
-            if dulo.outlook(key) == Outlook::AllCostly {
+            if queue.state.outlook(self.key) == Outlook::AllCostly {
                 break;
             }
-            let Some(owed) = dulo.pace(key).map(|pace| pace.owed()) else {
+            let Some(owed) = queue.pace().map(|pace| pace.owed()) else {
                 break;
             };
             if owed == 0 {
-                drop(dulo);
-                match self.survey(batch, key) {
+                drop(queue);
+                match self.survey(batch) {
                     // The LRU has nothing cold of this type, and must age first.
                     0 => return,
                     count => examined += count,
                 }
+                queue = self.node.queue(self.key);
                 continue;
             }
-            let Some((block, size)) = dulo.pop(key) else {
-                break;
-            };
-            drop(dulo);
-            self.examine(batch, key, block, size);
-            examined += 1;
+            let (before, room) = (batch.taken(), batch.wanted() - batch.taken());
+            match draw(&mut queue, &mut hand, owed.min(room)) {
+                0 => break,
+                count => examined += count,
+            }
+            drop(queue);
+            for place in &mut hand {
+                *place =
+                    place.and_then(|(block, size)| Some((self.examine(batch, block, size)?, size)));
+            }
+            queue = self.node.queue(self.key);
+            for (block, _) in hand.iter_mut().filter_map(Option::take) {
+                queue.requeue(block);
+            }
+            if let Some(pace) = queue.pace().filter(|_| batch.taken() > before) {
+                pace.evicted(batch.taken() - before);
+            }
         }
         if batch.taken() == 0 {
             stand_aside(batch, Aside::Fallback);
-            if let Some(pace) = self.dulo.lock().pace(key) {
+            if let Some(pace) = queue.pace() {
                 pace.failed(examined, batch.lru_pages());
             }
         }
     }
 
-    /// Evicts a candidate, gives it a second chance, or finds that it has gone.
-    fn examine(&self, batch: &mut Reclaim<'_>, key: u64, block: Block, size: usize) -> Option<()> {
-        let pfn = self.frames.pfn(block.slot)?;
+    /// Evicts a candidate or finds that it has gone; or else returns it, to go round again.
+    fn examine(&self, batch: &mut Reclaim<'_>, block: Block, size: usize) -> Option<Block> {
+        let pfn = self.frames.pfn(batch.node(), block.slot)?;
         let file = batch.is_file();
         let same = |info: &FolioInfo| info.tag() == block.tag || !file;
         let Some(info) = batch.inspect(pfn).filter(same) else {
@@ -108,8 +136,7 @@ impl Shared {
         let moved = info.tag() != block.tag || block.location.is_some() && info.is_dirty();
         if moved && !file {
             let block = Block::adopted(block.slot, info.tag(), info.order());
-            self.dulo.lock().requeue(key, block);
-            return None;
+            return (!is_swapped_out(&info)).then_some(block);
         }
 
         let info = batch.age(pfn)?;
@@ -117,8 +144,7 @@ impl Shared {
         if let Some(block) = block.second_chance(usage(&info), file) {
             stats::second_chances.inc();
             trace_judge(pfn, order, size, Fate::SecondChance);
-            self.dulo.lock().requeue(key, Block { order, ..block });
-            return None;
+            return Some(Block { order, ..block });
         }
         let pages = batch.take(pfn, Some(block.tag), true);
         match (pages, size) {
@@ -133,19 +159,25 @@ impl Shared {
         if !file {
             stats::evicted_anon.add(pages);
         }
-        self.dulo.lock().pace(key)?.evicted(pages);
-        Some(())
+        None
     }
 
     /// Deals with what stock reclaim would have taken, and returns how many folios that was.
     #[inline(never)]
-    fn survey(&self, batch: &mut Reclaim<'_>, key: u64) -> usize {
+    fn survey(&self, batch: &mut Reclaim<'_>) -> usize {
         let mut infos = [FolioInfo::EMPTY; SURVEY];
         let room = batch.wanted().saturating_sub(batch.taken()).min(SURVEY);
         let infos = batch.survey(&mut infos[..room]);
         let file = batch.is_file();
-        for info in infos {
-            if self.spare(key, info, file).is_some() {
+        let mut spared = [false; SURVEY];
+        if !infos.is_empty() {
+            let mut queue = self.node.queue(self.key);
+            for (info, spared) in infos.iter().zip(&mut spared) {
+                *spared = self.spare(&mut queue, batch, info).is_some();
+            }
+        }
+        for (info, spared) in infos.iter().zip(spared) {
+            if spared {
                 trace_judge(info.pfn(), info.order(), 0, Fate::Spared);
                 continue;
             }
@@ -167,20 +199,36 @@ impl Shared {
     }
 
     /// Spares a surveyed folio if it is in the queue, or is anonymous memory that now joins it.
-    fn spare(&self, key: u64, info: &FolioInfo, file: bool) -> Option<()> {
-        let slot = self.frames.slot(info.pfn())?;
-        let mut dulo = self.dulo.lock();
-        if !dulo.holds(key, slot, info.tag()) {
-            let swapped_out = info.is_swapcache() && !info.is_mapped();
+    fn spare(&self, queue: &mut Queue<'_>, batch: &Reclaim<'_>, info: &FolioInfo) -> Option<()> {
+        let slot = self.frames.slot(batch.node(), info.pfn())?;
+        if !queue.holds(slot, info.tag()) {
             let block = Block::adopted(slot, info.tag(), info.order());
-            if file || swapped_out || !dulo.admit(key, block) {
+            if batch.is_file() || is_swapped_out(info) || !queue.admit(block) {
                 return None;
             }
             stats::adopted.add(1 << block.order);
         }
-        dulo.pace(key)?.spared(1 << info.order());
+        queue.pace()?.spared(1 << info.order());
         Some(())
     }
+}
+
+/// Fills an empty hand with candidates of about that many pages, and returns how many there are.
+fn draw(queue: &mut Queue<'_>, hand: &mut Hand, mut pages: usize) -> usize {
+    for (count, place) in hand.iter_mut().enumerate() {
+        *place = (pages > 0).then(|| queue.pop()).flatten();
+        let Some((block, _)) = place else {
+            return count;
+        };
+        pages = pages.saturating_sub(1 << block.order);
+    }
+    HAND
+}
+
+/// Whether reclaim has written a swap-backed folio, and has yet to collect it from the LRU's tail.
+/// Queued, it would be spared there, and another written in its place.
+fn is_swapped_out(info: &FolioInfo) -> bool {
+    info.is_swapcache() && !info.is_mapped()
 }
 
 fn usage(info: &FolioInfo) -> Usage {

@@ -8,26 +8,53 @@ use super::{hooks, reclaim::Reclaim};
 use kernel::{error::to_result, ffi, prelude::*, sync::Arc};
 
 /// A cached folio on its way from or to a disk.
-pub(crate) struct Io {
-    /// As [`Reclaim::lru`](super::reclaim::Reclaim::lru).
-    pub(crate) lru: usize,
-    pub(crate) file: bool,
-    pub(crate) write: bool,
-    pub(crate) pfn: usize,
-    pub(crate) tag: u16,
-    pub(crate) order: u8,
+#[repr(transparent)]
+pub(crate) struct Io(hooks::pagewise_dulo_io);
+
+impl Io {
+    /// As [`Reclaim::lru`].
+    pub(crate) fn lru(&self) -> usize {
+        self.0.lruvec as usize
+    }
+
+    pub(crate) fn is_file(&self) -> bool {
+        self.0.file
+    }
+
+    pub(crate) fn is_write(&self) -> bool {
+        self.0.write
+    }
+
+    pub(crate) fn pfn(&self) -> usize {
+        self.0.pfn
+    }
+
+    pub(crate) fn tag(&self) -> u16 {
+        self.0.tag
+    }
+
+    pub(crate) fn order(&self) -> u8 {
+        self.0.order
+    }
+
     /// Never reused for another disk.
-    pub(crate) disk: u64,
+    pub(crate) fn disk(&self) -> u64 {
+        self.0.disk
+    }
+
     /// From the start of the whole disk, in pages.
-    pub(crate) block: u64,
+    pub(crate) fn block(&self) -> u64 {
+        self.0.block
+    }
 }
 
 /// Every method runs in process context, possibly inside reclaim, and must not sleep.
 pub(crate) trait Observer: Send + Sync + 'static {
     /// Whether to report the folios of a request to such a disk.
     fn watches(&self, rotational: bool) -> bool;
-    fn submitted(&self, io: &Io);
-    fn migrated(&self, from: usize, to: usize, same_node: bool);
+    /// Some folios of one request.
+    fn submitted(&self, ios: &[Io]);
+    fn migrated(&self, from: usize, to: usize);
     /// How many pages [`Self::release_pages`] could free.
     fn spare_pages(&self) -> usize;
     /// Frees about that many pages, and returns how many.
@@ -78,28 +105,20 @@ impl<T: Observer> Registration<T> {
 
     /// # Safety
     ///
-    /// `data` must point to a live `T`, and `io` to a whole report.
-    unsafe extern "C" fn submitted(data: Data, io: *const hooks::pagewise_dulo_io) {
+    /// `data` must point to a live `T`, and `ios` to `count` whole reports.
+    unsafe extern "C" fn submitted(data: Data, ios: *const hooks::pagewise_dulo_io, count: u32) {
+        // SAFETY: By this function's contract, and since `Io` is transparent.
+        let ios = unsafe { core::slice::from_raw_parts(ios.cast(), count as usize) };
         // SAFETY: By this function's contract.
-        let (observer, io) = unsafe { (&*data.cast::<T>(), &*io) };
-        observer.submitted(&Io {
-            lru: io.lruvec as usize,
-            file: io.file,
-            write: io.write,
-            pfn: io.pfn,
-            tag: io.tag,
-            order: io.order,
-            disk: io.disk,
-            block: io.block,
-        });
+        unsafe { &*data.cast::<T>() }.submitted(ios);
     }
 
     /// # Safety
     ///
     /// `data` must point to a live `T`.
-    unsafe extern "C" fn migrated(data: Data, from: usize, to: usize, same_node: bool) {
+    unsafe extern "C" fn migrated(data: Data, from: usize, to: usize) {
         // SAFETY: By this function's contract.
-        unsafe { &*data.cast::<T>() }.migrated(from, to, same_node);
+        unsafe { &*data.cast::<T>() }.migrated(from, to);
     }
 
     /// # Safety
@@ -171,8 +190,10 @@ pub(crate) fn end_pfn() -> usize {
     unsafe { hooks::pagewise_dulo_end_pfn() }
 }
 
-/// Whether a page frame is memory that the page allocator may hand out.
-pub(crate) fn is_managed(pfn: usize) -> bool {
+/// The node of a page frame, if it is memory that the page allocator may hand out.
+pub(crate) fn node_of(pfn: usize) -> Option<usize> {
     // SAFETY: The function accepts any number.
-    unsafe { hooks::pagewise_dulo_pfn_managed(pfn) }
+    unsafe { hooks::pagewise_dulo_pfn_node(pfn) }
+        .try_into()
+        .ok()
 }

@@ -93,6 +93,11 @@ impl Reclaim<'_> {
         self.get().lruvec as usize
     }
 
+    /// The node of the LRU.
+    pub(crate) fn node(&self) -> usize {
+        self.get().nid as usize
+    }
+
     /// Whether file folios are wanted, or swap-backed ones.
     pub(crate) fn is_file(&self) -> bool {
         self.get().file

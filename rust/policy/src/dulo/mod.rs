@@ -263,6 +263,11 @@ impl<S: Storage> Dulo<S> {
         }
     }
 
+    /// The size that the queue of `key` was last told, or 0.
+    pub fn cache_pages(&mut self, key: u64) -> usize {
+        self.queue(key).map_or(0, |queue| queue.cache_pages)
+    }
+
     fn queue(&mut self, key: u64) -> Option<&mut Queue> {
         let index = self.find(key)?;
         self.queues.get_mut(index)

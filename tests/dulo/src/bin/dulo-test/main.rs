@@ -25,8 +25,15 @@ fn main() -> ExitCode {
         ("files-one-kind-is-left-alone", files::stands_aside),
         ("devices-rotational-only", devices::rotational_only),
         ("devices-partition-mapper-removal", devices::stacked),
-        ("swap-classic", || swap::pages_less(false)),
-        ("swap-mglru", || swap::pages_less(true)),
+        ("swap-classic-pages-less", || swap::pages_less(false)),
+        ("swap-mglru-pages-less", || swap::pages_less(true)),
+        ("swap-classic-gives-what-is-asked", || {
+            swap::gives_what_is_asked(false)
+        }),
+        ("swap-mglru-gives-what-is-asked", || {
+            swap::gives_what_is_asked(true)
+        }),
+        ("safety-locks-are-rare", safety::rare_locks),
         ("safety-memory-is-bounded", safety::bounded_memory),
         ("safety-migration", safety::migration),
         ("safety-switching-under-pressure", safety::switching),

@@ -32,6 +32,32 @@ pub fn bounded_memory() -> Result<()> {
     })
 }
 
+/// What the policy leaves alone takes no lock, and the rest takes one for many pages.
+pub fn rare_locks() -> Result<()> {
+    let data = data()?;
+    let rig = Rig::new(false, false)?;
+    set_rotational(disk_device()?, false)?;
+    rig.policy.enable()?;
+    let moved = kit::vmstat("pgmigrate_success")?;
+    let batches = rig.policy.stat("aside_unknown")?;
+    let locks = rig.growth("locks", || {
+        data.scan(SCANNED)?;
+        kit::write("/proc/sys/vm/compact_memory", 1)
+    })?;
+    let moved = kit::vmstat("pgmigrate_success")? - moved;
+    let batches = rig.policy.stat("aside_unknown")? - batches;
+    println!("# {locks} locks for {batches} batches and {moved} migrations of unknown pages");
+    ensure!(batches > 0 && locks == 0);
+
+    set_rotational(disk_device()?, true)?;
+    kit::write("/proc/sys/vm/drop_caches", 1)?;
+    let locks = rig.growth("locks", || ensure_kept(scattered_misses(&data)?))?;
+    let pages = 2 * SCANNED.count() as u64 + SCATTERED;
+    println!("# {locks} locks for {pages} pages read");
+    ensure!((1..pages / 2).contains(&locks));
+    Ok(())
+}
+
 pub fn migration() -> Result<()> {
     let data = data()?;
     let rig = Rig::new(true, true)?;

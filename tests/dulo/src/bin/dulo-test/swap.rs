@@ -43,3 +43,48 @@ pub fn pages_less(mglru: bool) -> Result<()> {
     ensure!(swapped < PAGES as u64 * 3 / 4, "too many were swapped in");
     Ok(())
 }
+
+/// Writing a victim does not free it. Reclaim must come to collect it before many more are written.
+pub fn gives_what_is_asked(mglru: bool) -> Result<()> {
+    const ASKED: u64 = 64;
+    set_rotational(std::env::var("PAGEWISE_SWAP_DEV")?, true)?;
+    let mut lost = [0; 2];
+    for enabled in [false, true] {
+        let rig = Rig::new(mglru, enabled)?;
+        rig.cgroup.set("memory.swap.max", "max")?;
+        rig.cgroup.set("memory.max", "max")?;
+        // The kernel fails a request that it cannot meet in full.
+        let reclaim = |pages: u64| {
+            let request = format!("{} swappiness=200", pages * PAGE as u64);
+            rig.cgroup.set("memory.reclaim", request).is_ok()
+        };
+        // Sequences come back from swap, beside lone pages that must be written to leave.
+        let clean = black_box(vec![1u8; 512 * PAGE]);
+        reclaim(512);
+        ensure!(black_box(&clean)
+            .iter()
+            .step_by(PAGE)
+            .all(|&byte| byte == 1));
+        let dirty = black_box(vec![1u8; 2048 * PAGE]);
+        let resident = || anyhow::Ok(rig.cgroup.stat("memory.stat", "anon")? / PAGE as u64);
+        let evicted = rig.growth("evicted_anon", || {
+            for _ in 0..12 {
+                black_box(black_box(&clean).iter().step_by(PAGE).max());
+                let before = (resident()?, kit::vmstat("pswpout")?);
+                reclaim(ASKED);
+                let unmapped = before.0.saturating_sub(resident()?);
+                let written = kit::vmstat("pswpout")? - before.1;
+                let worst = &mut lost[usize::from(enabled)];
+                *worst = unmapped.max(written).max(*worst);
+            }
+            Ok(())
+        })?;
+        println!("# {evicted} pages were evicted by cost");
+        ensure!((evicted > 0) == enabled);
+        drop(dirty);
+    }
+    let [stock, dulo] = lost;
+    println!("# a request for {ASKED} pages cost at most {dulo}; under stock reclaim, {stock}");
+    ensure!(dulo <= stock.max(ASKED) + 2 * ASKED);
+    Ok(())
+}

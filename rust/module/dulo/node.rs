@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One node's queues and block table, and their lock.
+//!
+//! The spinlock nests inside RCU and any lock that is held around `submit_bio()`, migration or
+//! reclaim. It is never taken with interrupts off, nor with another node's. Nothing is allocated
+//! under it, and only the slab's locks nest inside it.
+
+use super::heap::Heap;
+use super::hints::{Board, Marks};
+use super::{config, stats};
+use crate::policy::dulo::{self, Block, Config, Limits, Outlook};
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use kernel::page::PAGE_SIZE;
+use kernel::sync::lock::{spinlock::SpinLockBackend, Guard};
+use kernel::sync::SpinLock;
+use kernel::{new_spinlock, prelude::*};
+
+pub(super) type State = dulo::Dulo<Heap>;
+type Page = dulo::Page<Heap>;
+
+#[pin_data]
+pub(super) struct Node {
+    marks: Marks,
+    board: Board,
+    /// The block table's pages that memory pressure leaves it.
+    min_table: usize,
+    /// Those that keep the whole state within its share of memory.
+    max_table: usize,
+    /// Those that it has, for the shrinker to count without the lock.
+    table_pages: AtomicUsize,
+    /// Ticks for which the table does not grow, because memory pressure has trimmed it.
+    frugal: AtomicU32,
+    #[pin]
+    state: SpinLock<State>,
+}
+
+impl Node {
+    /// The state's share of memory, in parts of 10,000.
+    const SHARE: usize = 95;
+    const MIN_TABLE: usize = 4;
+    const FRUGAL_TICKS: u32 = 20;
+
+    /// For a node with `memory` pages, of which `spent` bytes have gone on the policy already.
+    pub(super) fn new(slots: usize, memory: usize, spent: usize) -> Result<Pin<KBox<Self>>> {
+        let limits = Limits {
+            slots,
+            queues: (memory / 4096).clamp(16, 1024),
+            bank: (memory / 32).clamp(Config::KERNEL.floor, Config::REFERENCE_BANK),
+            table_pages: (memory / 512).max(Self::MIN_TABLE),
+        };
+        let (marks, board) = (Marks::new(slots)?, Board::new(limits.queues)?);
+        let mut state = State::new(limits, config())?;
+        let share = memory * PAGE_SIZE / 10_000 * Self::SHARE;
+        let spent = spent + marks.bytes() + board.bytes() + state.bytes();
+        let left = share.saturating_sub(spent) / Page::BYTES;
+        let max_table = left.clamp(Self::MIN_TABLE, limits.table_pages);
+        let min_table = (max_table / 2).clamp(Self::MIN_TABLE, 64);
+        while state.table.pages() < min_table && state.table.grow(Page::new()?) {}
+        let table_pages = AtomicUsize::new(state.table.pages());
+        let node = pin_init!(Self {
+            marks,
+            board,
+            min_table,
+            max_table,
+            table_pages,
+            frugal: AtomicU32::new(0),
+            state <- new_spinlock!(state, "pagewise_dulo"),
+        });
+        KBox::pin_init(node, GFP_KERNEL)
+    }
+
+    /// Reads a figure for sysfs.
+    pub(super) fn gauge(&self, read: impl FnOnce(&State) -> usize) -> usize {
+        read(&self.state.lock())
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.marks.bytes() + self.board.bytes() + self.gauge(State::bytes)
+    }
+
+    fn lock(&self) -> Guard<'_, State, SpinLockBackend> {
+        stats::locks.inc();
+        self.state.lock()
+    }
+
+    /// Takes the lock, to work on the queue of `key`.
+    pub(super) fn queue(&self, key: u64) -> Queue<'_> {
+        Queue {
+            state: self.lock(),
+            key,
+            node: self,
+        }
+    }
+
+    /// What ordering a cache of this size can achieve. It seldom needs the lock.
+    pub(super) fn outlook(&self, key: u64, cache_pages: usize) -> Outlook {
+        self.board.read(key, cache_pages).unwrap_or_else(|| {
+            let mut queue = self.queue(key);
+            queue.state.resize(key, cache_pages);
+            queue.state.outlook(key)
+        })
+    }
+
+    /// Follows a folio to the slot `to`, or forgets it. One that is in no queue needs no lock.
+    pub(super) fn migrated(&self, from: u32, to: Option<u32>) {
+        if !self.marks.get(from) {
+            return;
+        }
+        let mut state = self.lock();
+        self.marks.set(from, false);
+        let Some(to) = to else {
+            return state.forget(from);
+        };
+        state.relocate(from, to);
+        self.marks.set(to, true);
+    }
+
+    pub(super) fn spare_pages(&self) -> usize {
+        let pages = self.table_pages.load(Relaxed);
+        pages.saturating_sub(self.min_table)
+    }
+
+    /// Frees up to that many pages of the block table, and returns how many.
+    pub(super) fn release_pages(&self, pages: usize) -> usize {
+        if pages == 0 || self.spare_pages() == 0 {
+            return 0;
+        }
+        let table = &mut self.lock().table;
+        let before = table.pages();
+        self.frugal.store(Self::FRUGAL_TICKS, Relaxed);
+        table.shrink(before.saturating_sub(pages).max(self.min_table));
+        self.table_pages.store(table.pages(), Relaxed);
+        before - table.pages()
+    }
+
+    /// Grows the block table, for which the hooks must not allocate.
+    pub(super) fn tick(&self) {
+        let count_down = |ticks: u32| ticks.checked_sub(1);
+        let frugal = self.frugal.fetch_update(Relaxed, Relaxed, count_down);
+        let wants_page = || {
+            self.table_pages.load(Relaxed) < self.max_table && self.state.lock().table.wants_page()
+        };
+        while frugal.is_err() && wants_page() {
+            let Ok(page) = Page::new() else { break };
+            let table = &mut self.state.lock().table;
+            table.grow(page);
+            self.table_pages.store(table.pages(), Relaxed);
+        }
+    }
+}
+
+/// A queue, with its node locked. Blocks come and go through here, which keeps the hints true.
+pub(super) struct Queue<'a> {
+    pub(super) state: Guard<'a, State, SpinLockBackend>,
+    key: u64,
+    node: &'a Node,
+}
+
+impl Queue<'_> {
+    pub(super) fn holds(&self, slot: u32, tag: u16) -> bool {
+        self.state.holds(self.key, slot, tag)
+    }
+
+    pub(super) fn admit(&mut self, block: Block) -> bool {
+        let admitted = self.state.admit(self.key, block);
+        self.node.marks.set(block.slot, admitted);
+        admitted
+    }
+
+    pub(super) fn requeue(&mut self, block: Block) {
+        self.state.requeue(self.key, block);
+        self.node.marks.set(block.slot, true);
+    }
+
+    /// The next candidate and the size of its sequence, while any block is cheap.
+    pub(super) fn pop(&mut self) -> Option<(Block, usize)> {
+        if self.state.outlook(self.key) == Outlook::AllCostly {
+            return None;
+        }
+        let (block, size) = self.state.pop(self.key)?;
+        self.node.marks.set(block.slot, false);
+        Some((block, size))
+    }
+
+    pub(super) fn pace(&mut self) -> Option<&mut dulo::Pace> {
+        self.state.pace(self.key)
+    }
+}
+
+impl Drop for Queue<'_> {
+    fn drop(&mut self) {
+        let outlook = self.state.outlook(self.key);
+        let cache_pages = self.state.cache_pages(self.key);
+        self.node.board.post(self.key, outlook, cache_pages);
+    }
+}

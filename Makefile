@@ -4,7 +4,7 @@
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
 
-.PHONY: all torture setup release debug stock tools run bench test shell install uninstall deb linux patches clean help
+.PHONY: all torture setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -54,6 +54,14 @@ uninstall: ## Remove what make install put under PREFIX
 deb: all ## Build Debian packages of the kernel, module and command (KERNEL_CONFIG=FILE)
 	@scripts/setup.sh build deb
 	@scripts/deb.sh
+
+deb-check: ## Compile only the patched files and the module for KERNEL_CONFIG
+	@scripts/setup.sh build deb
+	@scripts/deb.sh check
+
+deb-test: stock ## Install, boot and purge the packages of make deb in a Debian guest
+	@scripts/setup.sh build debian
+	@scripts/deb-test.sh
 
 linux: setup ## Create linux/, a git work tree with the series applied
 	@scripts/series.sh tree

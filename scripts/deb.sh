@@ -4,6 +4,7 @@
 # own bindeb-pkg; the module for that kernel; and the command.
 #
 # The kernel takes KERNEL_CONFIG, or else the running kernel's configuration.
+# "deb.sh check" compiles only the patched files and the module, and packs nothing.
 
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -14,26 +15,16 @@ KERNEL_CONFIG=${KERNEL_CONFIG:-/boot/config-$(uname -r)}
 OUT=$BUILD/deb
 MAINTAINER="${DEBFULLNAME:-pagewise} <${DEBEMAIL:-pagewise@localhost}>"
 
-# The tree is hard links to the pristine source; patch replaces, never rewrites.
+# The tree is hard links to the pristine source, which are replaced, never written to.
 prepare_tree() {
-	local patch key
-	key=$(series | xargs -r -d '\n' cat | digest)
-	[ "$(cat "$tree/.series" 2>/dev/null)" = "$key" ] && return
-	mkdir -p "$tree"
-	find "$tree" -mindepth 1 -maxdepth 1 ! -name obj ! -name .patched -exec rm -rf {} +
-	cp -al "$PRISTINE/." "$tree"
-	# A file that an older series patched must look new, or its object would stay.
-	touch "$tree/.patched"
-	while read -r file; do
-		[ ! -f "$PRISTINE/$file" ] || cp --remove-destination "$PRISTINE/$file" "$tree/$file"
-	done <"$tree/.patched"
-	series | xargs -r -d '\n' sed -n 's|^diff --git a/.* b/||p' >>"$tree/.patched"
-	sort -u -o "$tree/.patched" "$tree/.patched"
-	while read -r patch; do
-		patch -s -f -p1 --no-backup-if-mismatch -d "$tree" <"$patch" ||
-			die "$(basename "$patch") does not apply to this Linux source"
-	done < <(series)
-	echo "$key" >"$tree/.series"
+	local patches
+	if [ ! -d "$tree" ]; then
+		rm -rf "$tree.part"
+		cp -al "$PRISTINE/." "$tree.part"
+		mv "$tree.part" "$tree"
+	fi
+	mapfile -t patches < <(series)
+	sync_series "$tree" "${patches[@]}"
 }
 
 # Rust rules out MODVERSIONS, and a distribution's signing keys are not here.
@@ -50,6 +41,24 @@ configure() {
 		grep -qx "CONFIG_$option=y" "$tree/obj/.config" ||
 			die "$KERNEL_CONFIG rules out CONFIG_$option; see 'depends on' in its Kconfig entry"
 	done
+}
+
+copy_module() {
+	mkdir -p "$1"
+	(cd "$ROOT" && cp -r --parents Kbuild rust/module rust/policy/src "$1")
+}
+
+# The packages reuse these objects.
+check() {
+	local objects
+	mapfile -t objects < <(sed -n '\|^mm/pagewise/|d; s/\.c$/.o/p' "$tree/.patched")
+	say "Compiling the patched files and the module for $KERNEL_CONFIG"
+	kmake server -s -j"$JOBS" modules_prepare
+	kmake server -s -j"$JOBS" mm/pagewise/ "${objects[@]}"
+	rm -rf "$BUILD/deb-check"
+	copy_module "$BUILD/deb-check"
+	kmake server -s M="$BUILD/deb-check" pagewise.o
+	say "They compile"
 }
 
 # package NAME DEPENDS DESCRIPTION: pack the files in $stage/NAME.
@@ -88,8 +97,7 @@ package_kernel() {
 
 package_module() {
 	local name=pagewise-module-$release
-	mkdir "$stage/source"
-	(cd "$ROOT" && cp -r --parents Kbuild rust/module rust/policy/src "$stage/source")
+	copy_module "$stage/source"
 	kmake server -s M="$stage/source" modules
 	kmake server -s M="$stage/source" INSTALL_MOD_PATH="$stage/$name" INSTALL_MOD_STRIP=1 \
 		DEPMOD=true modules_install
@@ -107,16 +115,21 @@ Suggests: qemu-system-x86, busybox-static, e2fsprogs, xfsprogs, numactl" \
 		"command that controls and measures the Pagewise memory policies"
 }
 
+[[ ${1:-check} == check ]] || die "usage: $0 [check]"
 [ -f "$KERNEL_CONFIG" ] || die "$KERNEL_CONFIG is missing; name a kernel configuration in KERNEL_CONFIG"
 umask 022
 fetch_source
 lock server
 tree=$KERNELS/server
 stage=$OUT/.stage
-# The time makes each build an upgrade of the one before.
-version=$("$BUILD/bin/pagewise" --version | cut -d' ' -f2)-$(date -u +%Y%m%d%H%M%S)
 prepare_tree
 configure
+if [ $# -gt 0 ]; then
+	check
+	exit
+fi
+# The time makes each build an upgrade of the one before.
+version=$("$BUILD/bin/pagewise" --version | cut -d' ' -f2)-$(date -u +%Y%m%d%H%M%S)
 rm -rf "$OUT"
 mkdir -p "$stage"
 package_kernel

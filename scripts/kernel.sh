@@ -60,30 +60,6 @@ create_tree() {
 	mv "$tree.part" "$tree"
 }
 
-# Apply the series to the side, then replace only the files that differ.
-sync_series() {
-	local stage=$tree/.stage file patch
-	rm -rf "$stage"
-	mkdir "$stage"
-	touch "$tree/.patched"
-	patch_files | xargs -r -d '\n' sed -n 's|^diff --git a/.* b/||p' | sort -u >"$tree/.wanted"
-	sort -u -o "$tree/.patched" "$tree/.patched" "$tree/.wanted"
-	while read -r file; do
-		[ ! -f "$PRISTINE/$file" ] || (cd "$PRISTINE" && cp --parents "$file" "$stage")
-	done <"$tree/.patched"
-	while read -r patch; do
-		patch -s -f -p1 --no-backup-if-mismatch -d "$stage" <"$patch" ||
-			die "$(basename "$patch") does not apply to this Linux source"
-	done < <(patch_files)
-	while read -r file; do
-		cmp -s "$stage/$file" "$tree/$file" && continue
-		rm -f "$tree/$file"
-		[ ! -f "$stage/$file" ] || (cd "$stage" && cp --parents "$file" "$tree")
-	done <"$tree/.patched"
-	mv "$tree/.wanted" "$tree/.patched"
-	rm -rf "$stage"
-}
-
 configure() {
 	local option
 	mkdir -p "$tree/obj"
@@ -115,7 +91,7 @@ progress() {
 }
 
 build_kernel() {
-	local key
+	local key patches
 	key=$({
 		patch_files | xargs -r -d '\n' cat
 		config
@@ -125,7 +101,8 @@ build_kernel() {
 	[ "$(cat "$tree/obj/.kernel-key" 2>/dev/null)" = "$key" ] && return
 	say "Building the $flavour kernel (from nothing: about 2,000 files, 10 to 20 minutes on 2 cores)"
 	rm -f "$tree/obj/.kernel-key"
-	sync_series
+	mapfile -t patches < <(patch_files)
+	sync_series "$tree" "${patches[@]}"
 	configure
 	kmake "$flavour" -j"$JOBS" bzImage modules 2>&1 | progress
 	echo "$key" >"$tree/obj/.kernel-key"

@@ -50,6 +50,32 @@ fetch_source() {
 	)
 }
 
+# sync_series TREE PATCH...: apply the patches to the side, then replace only
+# the files of TREE that differ.
+sync_series() {
+	local tree=$1 stage=$1/.stage file patch
+	shift
+	rm -rf "$stage"
+	mkdir "$stage"
+	touch "$tree/.patched"
+	sed -n 's|^diff --git a/.* b/||p' /dev/null "$@" | sort -u >"$tree/.wanted"
+	sort -u -o "$tree/.patched" "$tree/.patched" "$tree/.wanted"
+	while read -r file; do
+		[ ! -f "$PRISTINE/$file" ] || (cd "$PRISTINE" && cp --parents "$file" "$stage")
+	done <"$tree/.patched"
+	for patch; do
+		patch -s -f -p1 --no-backup-if-mismatch -d "$stage" <"$patch" ||
+			die "$(basename "$patch") does not apply to this Linux source"
+	done
+	while read -r file; do
+		cmp -s "$stage/$file" "$tree/$file" && continue
+		rm -f "$tree/$file"
+		[ ! -f "$stage/$file" ] || (cd "$stage" && cp --parents "$file" "$tree")
+	done <"$tree/.patched"
+	mv "$tree/.wanted" "$tree/.patched"
+	rm -rf "$stage"
+}
+
 # kmake FLAVOUR ARGS...: run Kbuild on that flavour's tree. The objects sit
 # directly below the source, which keeps recorded paths relative, so one
 # flavour's objects can seed another's.

@@ -111,7 +111,7 @@ package_command() {
 	rm -rf "$stage"/pagewise/usr/lib/pagewise/{debug,bin/qemu-system-x86_64}
 	install -D -m 644 -t "$stage/pagewise/etc" "$ROOT/packaging/pagewise.toml"
 	package pagewise "Depends: libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1, kmod
-Suggests: qemu-system-x86, busybox-static, e2fsprogs, xfsprogs, numactl" \
+Suggests: qemu-system-x86, busybox-static, e2fsprogs, xfsprogs, numactl, linux-source-6.12" \
 		"command that controls and measures the Pagewise memory policies"
 }
 

@@ -36,6 +36,8 @@ copy() {
 	done
 	mkdir -p "$lib/tests"
 	(cd "$ROOT" && find tests -maxdepth 2 -name workloads -exec cp -R --parents -t "$lib" {} +)
+	# Workloads that read the Linux source find it through these.
+	install -D -m 644 -t "$lib/scripts" "$ROOT"/scripts/{lib,source}.sh
 	# Where set-up kept QEMU in the cache, go on using that one.
 	qemu=$(readlink -f "$BUILD/bin/qemu-system-x86_64")
 	[[ $qemu == /usr/* || ! -x $qemu ]] || ln -s "$qemu" "$lib/bin/qemu-system-x86_64"

@@ -9,7 +9,7 @@ DEBIAN_TARBALL=/usr/src/linux-source-6.12.tar.xz
 source_id() {
 	if [ -z "${KERNEL_SRC:-}" ]; then
 		[ -f "$DEBIAN_TARBALL" ] ||
-			die "$DEBIAN_TARBALL is missing: run 'make setup', or set KERNEL_SRC"
+			die "$DEBIAN_TARBALL is missing: install linux-source-6.12 or set KERNEL_SRC"
 		echo "debian-$(dpkg-query -W -f '${Version}' linux-source-6.12)"
 		return
 	fi

@@ -46,6 +46,20 @@ fn round_trip() -> Result<()> {
     let status = stdout(installed().args(["vm", "--timeout", "300", "--", "pagewise", "status"]))?;
     ensure!(status.contains("not enabled"), "{status}");
 
+    // The workloads come along, and so does the way to the source that some of them read.
+    let elsewhere = TempDir::new()?;
+    let workload = "version = 1\ntitle = 'Source'\ncompare = ['on']\nrun = 'cat source/init/main.c'
+        source.dirs = ['init']\nmachine = { memory = '128M', disk.size = '32M' }";
+    fs::write(elsewhere.path().join("own.toml"), workload)?;
+    let bench = |words: &str| {
+        let mut command = installed();
+        command.current_dir(&elsewhere).arg("bench");
+        stdout(command.args(words.split(' ')))
+    };
+    ensure!(bench("--list")?.contains("scattered"));
+    bench("--policy dulo --workload ./own.toml --variant on --seeds 1")?;
+    ensure!(elsewhere.path().join("pagewise-bench/dulo/results.json").exists());
+
     fs::write(prefix.join("bin/other"), "")?;
     script("uninstall")?;
     let left = stdout(

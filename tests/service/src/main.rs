@@ -5,6 +5,7 @@
 
 mod control;
 mod dulo;
+mod events;
 mod ncc;
 
 use anyhow::Result;
@@ -14,7 +15,7 @@ use std::process::ExitCode;
 const SETTING: &str = "memory.pagewise";
 
 fn main() -> ExitCode {
-    kit::run(&[control::TESTS, ncc::TESTS, dulo::TESTS].concat())
+    kit::run(&[control::TESTS, events::TESTS, ncc::TESTS, dulo::TESTS].concat())
 }
 
 /// Runs `work` with the root cgroup set to `none`.

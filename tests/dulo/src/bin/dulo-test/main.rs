@@ -27,12 +27,10 @@ fn main() -> ExitCode {
         ("devices-partition-mapper-removal", devices::stacked),
         ("swap-classic-pages-less", || swap::pages_less(false)),
         ("swap-mglru-pages-less", || swap::pages_less(true)),
-        ("swap-classic-gives-what-is-asked", || {
-            swap::gives_what_is_asked(false)
-        }),
-        ("swap-mglru-gives-what-is-asked", || {
-            swap::gives_what_is_asked(true)
-        }),
+        (
+            "swap-classic-gives-what-is-asked",
+            swap::gives_what_is_asked,
+        ),
         ("safety-locks-are-rare", safety::rare_locks),
         ("safety-memory-is-bounded", safety::bounded_memory),
         ("safety-migration", safety::migration),

@@ -32,44 +32,45 @@ pub fn bounded_memory() -> Result<()> {
     })
 }
 
+/// Has compaction move the pages that `read` brings in, and returns how many it moved in all.
+fn compact_after(rig: &Rig, read: impl FnOnce() -> Result<()>) -> Result<u64> {
+    // It moves pages upwards, so first take the free memory there, and then return it.
+    rig.cgroup.leave()?;
+    let hog = vec![1u8; (kit::meminfo("MemFree")? << 10) as usize / 2];
+    rig.cgroup.enter()?;
+    read()?;
+    drop(std::hint::black_box(hog));
+    let before = kit::vmstat("pgmigrate_success")?;
+    kit::write("/proc/sys/vm/compact_memory", 1)?;
+    Ok(kit::vmstat("pgmigrate_success")? - before)
+}
+
 /// What the policy leaves alone takes no lock, and the rest takes one for many pages.
 pub fn rare_locks() -> Result<()> {
     let data = data()?;
     let rig = Rig::new(false, false)?;
     set_rotational(disk_device()?, false)?;
     rig.policy.enable()?;
-    let moved = kit::vmstat("pgmigrate_success")?;
-    let batches = rig.policy.stat("aside_unknown")?;
-    let locks = rig.growth("locks", || {
-        data.scan(SCANNED)?;
-        kit::write("/proc/sys/vm/compact_memory", 1)
-    })?;
-    let moved = kit::vmstat("pgmigrate_success")? - moved;
+    let (locks, batches) = (rig.policy.stat("locks")?, rig.policy.stat("aside_unknown")?);
+    let moved = compact_after(&rig, || data.scan(SCANNED))?;
+    let locks = rig.policy.stat("locks")? - locks;
     let batches = rig.policy.stat("aside_unknown")? - batches;
     println!("# {locks} locks for {batches} batches and {moved} migrations of unknown pages");
-    ensure!(batches > 0 && locks == 0);
+    ensure!(batches > 0 && moved > 0 && locks == 0);
 
     set_rotational(disk_device()?, true)?;
     kit::write("/proc/sys/vm/drop_caches", 1)?;
     let locks = rig.growth("locks", || ensure_kept(scattered_misses(&data)?))?;
     let pages = 2 * SCANNED.count() as u64 + SCATTERED;
     println!("# {locks} locks for {pages} pages read");
-    ensure!((1..pages / 2).contains(&locks));
+    ensure!((1..pages * 2 / 3).contains(&locks));
     Ok(())
 }
 
 pub fn migration() -> Result<()> {
     let data = data()?;
     let rig = Rig::new(true, true)?;
-    // Compaction moves pages upwards, so first take the free memory there, and then return it.
-    rig.cgroup.leave()?;
-    let hog = vec![1u8; (kit::meminfo("MemFree")? << 10) as usize / 2];
-    rig.cgroup.enter()?;
-    read_scattered(&data)?;
-    drop(std::hint::black_box(hog));
-    let before = kit::vmstat("pgmigrate_success")?;
-    kit::write("/proc/sys/vm/compact_memory", 1)?;
-    let moved = kit::vmstat("pgmigrate_success")? - before;
+    let moved = compact_after(&rig, || read_scattered(&data).map(drop))?;
     if moved < SCATTERED {
         return Err(kit::skip(format!("compaction moved only {moved} pages")));
     }

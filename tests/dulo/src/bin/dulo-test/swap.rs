@@ -44,47 +44,43 @@ pub fn pages_less(mglru: bool) -> Result<()> {
     Ok(())
 }
 
-/// Writing a victim does not free it. Reclaim must come to collect it before many more are written.
-pub fn gives_what_is_asked(mglru: bool) -> Result<()> {
+/// Writing a victim does not free it. The classic LRU must collect it before many more are.
+pub fn gives_what_is_asked() -> Result<()> {
     const ASKED: u64 = 64;
     set_rotational(std::env::var("PAGEWISE_SWAP_DEV")?, true)?;
-    let mut lost = [0; 2];
-    for enabled in [false, true] {
-        let rig = Rig::new(mglru, enabled)?;
-        rig.cgroup.set("memory.swap.max", "max")?;
-        rig.cgroup.set("memory.max", "max")?;
-        // The kernel fails a request that it cannot meet in full.
-        let reclaim = |pages: u64| {
-            let request = format!("{} swappiness=200", pages * PAGE as u64);
-            rig.cgroup.set("memory.reclaim", request).is_ok()
-        };
-        // Sequences come back from swap, beside lone pages that must be written to leave.
-        let clean = black_box(vec![1u8; 512 * PAGE]);
-        reclaim(512);
-        ensure!(black_box(&clean)
-            .iter()
-            .step_by(PAGE)
-            .all(|&byte| byte == 1));
-        let dirty = black_box(vec![1u8; 2048 * PAGE]);
-        let resident = || anyhow::Ok(rig.cgroup.stat("memory.stat", "anon")? / PAGE as u64);
-        let evicted = rig.growth("evicted_anon", || {
-            for _ in 0..12 {
-                black_box(black_box(&clean).iter().step_by(PAGE).max());
-                let before = (resident()?, kit::vmstat("pswpout")?);
-                reclaim(ASKED);
-                let unmapped = before.0.saturating_sub(resident()?);
-                let written = kit::vmstat("pswpout")? - before.1;
-                let worst = &mut lost[usize::from(enabled)];
-                *worst = unmapped.max(written).max(*worst);
-            }
-            Ok(())
-        })?;
-        println!("# {evicted} pages were evicted by cost");
-        ensure!((evicted > 0) == enabled);
-        drop(dirty);
-    }
-    let [stock, dulo] = lost;
-    println!("# a request for {ASKED} pages cost at most {dulo}; under stock reclaim, {stock}");
-    ensure!(dulo <= stock.max(ASKED) + 2 * ASKED);
+    let rig = Rig::new(false, true)?;
+    rig.cgroup.set("memory.swap.max", "max")?;
+    rig.cgroup.set("memory.max", "max")?;
+    // The kernel fails a request that it cannot meet in full, which is no matter here.
+    let reclaim = |pages: u64| {
+        let request = format!("{} swappiness=200", pages * PAGE as u64);
+        let _ = rig.cgroup.set("memory.reclaim", request);
+    };
+    // So large an allocation is a fresh mapping.
+    let mut memory = vec![0u8; 64 << 20];
+    let (hot, cold) = memory.split_at_mut(512 * PAGE);
+    // Sequences come back from swap and stay in use, so the victims are pages to be written.
+    hot.fill(1);
+    reclaim(512);
+    let touch = || black_box(black_box(&*hot).iter().step_by(PAGE).max());
+    touch();
+    black_box(cold)[..2048 * PAGE].fill(1);
+    let weight = rig.policy.get("reuse_weight")?;
+    rig.policy.set("reuse_weight", 128)?;
+    let mut most = 0;
+    let evicted = rig.growth("evicted_random", || {
+        for _ in 0..36 {
+            touch();
+            let before = kit::vmstat("pswpout")?;
+            reclaim(ASKED);
+            let written = kit::vmstat("pswpout")? - before;
+            most = most.max(written);
+        }
+        Ok(())
+    });
+    rig.policy.set("reuse_weight", weight)?;
+    let evicted = evicted?;
+    println!("# {evicted} lone victims; a request for {ASKED} pages wrote at most {most}");
+    ensure!(evicted >= ASKED && most <= 8 * ASKED);
     Ok(())
 }

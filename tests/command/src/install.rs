@@ -48,7 +48,8 @@ fn round_trip() -> Result<()> {
 
     // The workloads come along, and so does the way to the source that some of them read.
     let elsewhere = TempDir::new()?;
-    let workload = "version = 1\ntitle = 'Source'\ncompare = ['on']\nrun = 'cat source/init/main.c'
+    let workload =
+        "version = 1\ntitle = 'Source'\ncompare = ['on']\nrun = 'cat $SOURCE/init/main.c'
         source.dirs = ['init']\nmachine = { memory = '128M', disk.size = '32M' }";
     fs::write(elsewhere.path().join("own.toml"), workload)?;
     let bench = |words: &str| {
@@ -58,7 +59,10 @@ fn round_trip() -> Result<()> {
     };
     ensure!(bench("--list")?.contains("scattered"));
     bench("--policy dulo --workload ./own.toml --variant on --seeds 1")?;
-    ensure!(elsewhere.path().join("pagewise-bench/dulo/results.json").exists());
+    ensure!(elsewhere
+        .path()
+        .join("pagewise-bench/dulo/results.json")
+        .exists());
 
     fs::write(prefix.join("bin/other"), "")?;
     script("uninstall")?;

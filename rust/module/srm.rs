@@ -4,7 +4,8 @@
 
 use crate::control::{self, File};
 use crate::policy::srm::{
-    Choice, Event, Geometry, Host, Request, Srm, Storage, Tuning, ZoneState, MAX_COLORS, TICK_MS,
+    Choice, Event, Geometry, Host, Request, Search, Srm, Storage, Tuning, ZoneState, MAX_COLORS,
+    TICK_MS,
 };
 use crate::sys::srm::{self as hooks, Colorer, Pool, Registration, Work};
 use crate::sys::sysfs::Output;
@@ -22,6 +23,7 @@ tunables!(tunables {
     exchange_caches: super::DEFAULT.exchange_caches, 0..=64;
     spare_small: super::DEFAULT.spare_small as usize, 0..=1;
     large_folios: 0, 0..=1;
+    rebuild_huge: 1, 0..=1;
 });
 
 counters!(stats {
@@ -34,6 +36,7 @@ counters!(stats {
     respread,
     sorted,
     drained,
+    packed,
     folios_limited,
     folios_left_large,
 });
@@ -77,13 +80,13 @@ impl Host for Pool<'_> {
     }
 
     #[inline]
-    fn note(&self, event: Event) {
+    fn note(&self, event: Event, times: usize) {
         match event {
-            Event::Run => stats::runs.inc(),
-            Event::Confined => stats::confined.inc(),
-            Event::Spread => stats::spread.inc(),
-            Event::Rotated => stats::rotated.inc(),
-            Event::Uncolored => stats::uncolored.inc(),
+            Event::Run => stats::runs.add(times),
+            Event::Confined => stats::confined.add(times),
+            Event::Spread => stats::spread.add(times),
+            Event::Rotated => stats::rotated.add(times),
+            Event::Uncolored => stats::uncolored.add(times),
         }
     }
 
@@ -91,13 +94,17 @@ impl Host for Pool<'_> {
         Pool::state(self)
     }
 
+    fn recount(&self) {
+        Pool::recount(self);
+    }
+
     #[inline]
     fn count(&self, color: usize) -> usize {
         Pool::count(self, color)
     }
 
-    fn gather(&self, color: usize, pages: usize, patience: usize, may_break: usize) -> usize {
-        Pool::gather(self, color, pages, patience, may_break)
+    fn gather(&self, search: Search) -> usize {
+        Pool::gather(self, search)
     }
 
     fn sweep(&self, pages: usize, local_only: bool) -> usize {
@@ -113,7 +120,7 @@ impl Host for Pool<'_> {
     }
 
     fn sort(&self, pages: usize) {
-        Pool::sort(self, pages);
+        Pool::sort(self, pages, tunables::large_folios.get() == 0);
     }
 }
 
@@ -136,12 +143,17 @@ impl Colorer for Srm<Heap> {
         tunables::spare_small.get() != 0 && Srm::reread(self, file, size)
     }
 
+    fn rebuild(&self, pool: Pool<'_>, id: usize) -> bool {
+        tunables::rebuild_huge.get() != 0 && Srm::rebuild(self, id, &pool.state())
+    }
+
     fn count(&self, work: Work, pages: usize) {
         match work {
             Work::Exchanged => stats::exchanged.add(pages),
             Work::Respread => stats::respread.add(pages),
             Work::Sorted => stats::sorted.add(pages),
             Work::Drained => stats::drained.add(pages),
+            Work::Packed => stats::packed.add(pages),
         }
     }
 }

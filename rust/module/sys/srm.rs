@@ -5,10 +5,14 @@
 //! C header: `include/linux/pagewise/srm.h`
 
 use super::hooks;
-use crate::policy::srm::{Cache, Choice, FilePage, Purpose, Request, ZoneState};
+use crate::policy::srm::{
+    Cache, Choice, FilePage, Purpose, Receipt, Request, Search, ZoneState, MAX_GRANT,
+};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use kernel::{error::to_result, ffi, prelude::*, sync::Arc};
+
+const _: () = assert!(MAX_GRANT <= hooks::PAGEWISE_SRM_MAX_GRANT as usize);
 
 /// Pages that the kernel has handled on the policy's behalf.
 pub(crate) enum Work {
@@ -16,6 +20,7 @@ pub(crate) enum Work {
     Respread,
     Sorted,
     Drained,
+    Packed,
 }
 
 /// A colouring policy. Its methods run on all CPUs at once, and must not sleep or allocate.
@@ -26,6 +31,8 @@ pub(crate) trait Colorer: Send + Sync + 'static {
     fn small_folios(&self, possible: bool) -> bool;
     /// Whether to spread a file of `size` pages, which is being read from its start.
     fn reread(&self, file: usize, size: usize) -> bool;
+    /// Whether to make a huge page whole, as one is being allocated from the zone of pool `id`.
+    fn rebuild(&self, pool: Pool<'_>, id: usize) -> bool;
     /// Notes what the kernel did.
     fn count(&self, work: Work, pages: usize);
 }
@@ -48,7 +55,7 @@ pub(crate) fn pool_count() -> usize {
     unsafe { hooks::pagewise_srm_nr_pools() as usize }
 }
 
-/// A colour as the kernel takes it. It ignores those that are out of range.
+/// A colour as the kernel takes it. It checks the range.
 fn raw_color(color: usize) -> u32 {
     color.try_into().unwrap_or(u32::MAX)
 }
@@ -85,10 +92,23 @@ impl Pool<'_> {
         unsafe { hooks::pagewise_srm_count(self.0.as_ptr(), raw_color(color)) }
     }
 
-    pub(crate) fn gather(&self, color: usize, pages: usize, patience: usize, huge: usize) -> usize {
-        let color = raw_color(color);
+    pub(crate) fn recount(&self) {
+        // SAFETY: The pool is registered, by the type's invariant.
+        unsafe { hooks::pagewise_srm_recount(self.0.as_ptr()) }
+    }
+
+    pub(crate) fn gather(&self, search: Search) -> usize {
         // SAFETY: The pool is registered and this is task context, by the type's invariant.
-        unsafe { hooks::pagewise_srm_gather(self.0.as_ptr(), color, pages, patience, huge) }
+        unsafe {
+            hooks::pagewise_srm_gather(
+                self.0.as_ptr(),
+                raw_color(search.color),
+                raw_color(search.width),
+                search.pages,
+                search.patience,
+                search.may_break,
+            )
+        }
     }
 
     pub(crate) fn sweep(&self, pages: usize, local_only: bool) -> usize {
@@ -106,9 +126,9 @@ impl Pool<'_> {
         unsafe { hooks::pagewise_srm_ask(self.0.as_ptr(), pages) }
     }
 
-    pub(crate) fn sort(&self, pages: usize) {
+    pub(crate) fn sort(&self, pages: usize, split: bool) {
         // SAFETY: The pool is registered, by the type's invariant.
-        unsafe { hooks::pagewise_srm_sort(self.0.as_ptr(), pages) }
+        unsafe { hooks::pagewise_srm_sort(self.0.as_ptr(), pages, split) }
     }
 }
 
@@ -127,6 +147,7 @@ impl<T: Colorer> Registration<T> {
             place: Some(Self::place),
             small_folios: Some(Self::small_folios),
             reread: Some(Self::reread),
+            rebuild: Some(Self::rebuild),
             count: Some(Self::count),
             data: core::ptr::from_ref::<T>(&colorer).cast_mut().cast(),
         };
@@ -178,13 +199,46 @@ impl<T: Colorer> Registration<T> {
             thread: raw.thread as usize,
             process: raw.process as usize,
             may_exchange: raw.may_exchange,
+            last: Receipt {
+                ticket: raw.last.ticket,
+                used: raw.last.used as usize,
+                unused: raw.last.unused as usize,
+            },
         };
-        let (color, exchange) = match colorer.place(Pool(pool, PhantomData), &request) {
-            Choice::Color(color) => (raw_color(color), 0),
-            Choice::Exchange { color, pages } => (raw_color(color), pages as u32),
-            Choice::Any => (u32::MAX, 0),
+        let mut choice = hooks::pagewise_srm_choice {
+            color: hooks::PAGEWISE_SRM_ANY_COLOR,
+            exchange: 0,
+            more: 0,
+            in_turn: false,
+            ticket: 0,
         };
-        hooks::pagewise_srm_choice { color, exchange }
+        match colorer.place(Pool(pool, PhantomData), &request) {
+            Choice::Color(grant) => {
+                choice.color = raw_color(grant.color);
+                choice.more = grant.more as u32;
+                choice.in_turn = grant.in_turn;
+                choice.ticket = grant.ticket;
+            }
+            Choice::Exchange { color, pages } => {
+                choice.color = raw_color(color);
+                choice.exchange = pages as u32;
+            }
+            Choice::Any => {}
+        }
+        choice
+    }
+
+    /// # Safety
+    ///
+    /// `data` must point to a live `T`, and `pool` to a pool that stays registered during the call.
+    unsafe extern "C" fn rebuild(
+        data: *mut ffi::c_void,
+        pool: *mut hooks::pagewise_srm_pool,
+        id: ffi::c_uint,
+    ) -> bool {
+        // SAFETY: By this function's contract.
+        let (colorer, pool) = unsafe { (&*data.cast::<T>(), NonNull::new_unchecked(pool)) };
+        colorer.rebuild(Pool(pool, PhantomData), id as usize)
     }
 
     /// # Safety
@@ -215,6 +269,7 @@ impl<T: Colorer> Registration<T> {
             hooks::PAGEWISE_SRM_EXCHANGED => Work::Exchanged,
             hooks::PAGEWISE_SRM_RESPREAD => Work::Respread,
             hooks::PAGEWISE_SRM_SORTED => Work::Sorted,
+            hooks::PAGEWISE_SRM_PACKED => Work::Packed,
             _ => Work::Drained,
         };
         // SAFETY: By this function's contract.

@@ -11,6 +11,10 @@ const QUIET_PAGES: usize = 64;
 const MIN_TRACKED: usize = 4;
 /// The reread that proves a file hot. One can be chance.
 const HOT_REREAD: usize = 2;
+/// A file that is one of more than this many being reread must prove it for longer. Most walks
+/// through a tree are repeated only a few times, which would not repay the migration.
+const FEW_FILES: usize = 8;
+const HOT_REREAD_OF_MANY: usize = 16;
 /// A hot file is looked at again this often, in case it was evicted and loaded anew.
 const RECHECK: usize = 256;
 
@@ -21,9 +25,10 @@ struct Record {
     rereads: Racy,
 }
 
-/// Two guesses: one when a file is loaded, and a better one when it is read again.
-pub(super) struct Fit<S: Storage> {
-    geometry: Geometry,
+/// What all CPUs write, on a cache line of its own.
+#[derive(Default)]
+#[repr(align(64))]
+struct Traffic {
     /// The file that was last loaded on its own.
     lone_file: Racy,
     /// Pages of small files loaded since the last quiet tick, up to `QUIET_PAGES`.
@@ -32,6 +37,12 @@ pub(super) struct Fit<S: Storage> {
     busy: Racy,
     /// Pages of small files read: the clock by which reuse distance is measured.
     clock: Racy,
+}
+
+/// Two guesses: one when a file is loaded, and a better one when it is read again.
+pub(super) struct Fit<S: Storage> {
+    geometry: Geometry,
+    traffic: Traffic,
     records: S::Table<Record>,
 }
 
@@ -39,45 +50,43 @@ impl<S: Storage> Fit<S> {
     pub(super) fn new(geometry: Geometry) -> Option<Self> {
         Some(Self {
             geometry,
-            lone_file: Racy::default(),
-            loaded: Racy::default(),
-            busy: Racy::default(),
-            clock: Racy::default(),
+            traffic: Traffic::default(),
             records: S::table(SLOTS)?,
         })
     }
 
-    /// Notes that a page of a file is loaded. True if the file fits in the cache, and is not one
+    /// Notes that a file is being loaded. True if the file fits in the cache, and is not one
     /// of a stream of such files.
     pub(super) fn loads_alone(&self, file: usize, size: usize) -> bool {
         if size > self.geometry.capacity() {
             return false;
         }
-        self.busy.keep(1);
-        let loaded = self.loaded.get();
+        self.traffic.busy.keep(1);
+        let loaded = self.traffic.loaded.get();
         if loaded < QUIET_PAGES {
             if size > self.geometry.ways() {
-                self.lone_file.set(file);
-                self.loaded.set(QUIET_PAGES);
+                self.traffic.lone_file.set(file);
+                self.traffic.loaded.set(QUIET_PAGES);
             } else {
-                self.loaded.set(loaded + 1);
+                self.traffic.loaded.set(loaded + size.max(1));
             }
         }
-        self.lone_file.get() == file
+        self.traffic.lone_file.get() == file
     }
 
     /// Notes a read from a file's start. True when it turns out to be reread so soon that it
     /// would still be in the cache, had it not been confined.
     pub(super) fn turns_hot(&self, file: usize, size: usize) -> bool {
-        let capacity = self.geometry.capacity();
+        // Data that needs the whole cache would not stay in it.
+        let capacity = self.geometry.capacity() - self.geometry.capacity() / 16;
         let Some(record) = self.records.get(slot(file)) else {
             return false;
         };
         if !(MIN_TRACKED..=capacity).contains(&size) {
             return false;
         }
-        let now = self.clock.get();
-        self.clock.set(now.wrapping_add(size));
+        let now = self.traffic.clock.get();
+        self.traffic.clock.set(now.wrapping_add(size));
         let distance = now.wrapping_sub(record.last_read.get());
         let rereads = match record.file.get() == file && distance <= capacity {
             true => record.rereads.get().wrapping_add(1),
@@ -86,12 +95,16 @@ impl<S: Storage> Fit<S> {
         record.file.set(file);
         record.last_read.set(now);
         record.rereads.set(rereads);
-        rereads % RECHECK == HOT_REREAD
+        match rereads % RECHECK {
+            HOT_REREAD => distance <= size * FEW_FILES,
+            HOT_REREAD_OF_MANY => true,
+            _ => false,
+        }
     }
 
     pub(super) fn tick(&self) {
-        if !self.busy.spend() {
-            self.loaded.set(0);
+        if !self.traffic.busy.spend() {
+            self.traffic.loaded.set(0);
         }
     }
 }

@@ -10,6 +10,7 @@
 
 mod fit;
 mod geometry;
+mod grant;
 mod sequence;
 mod shared;
 mod supply;
@@ -17,9 +18,11 @@ mod supply;
 mod tests;
 
 pub use geometry::{Cache, Geometry, MAX_COLORS};
+pub use grant::{Grant, Receipt, MAX_GRANT};
 pub use shared::Storage;
 
 use fit::Fit;
+use grant::Account;
 use sequence::Sequence;
 use shared::{slot, Racy, SLOTS};
 use supply::{Demand, Kind, Palette, Restock, Supply};
@@ -29,7 +32,7 @@ pub const TICK_MS: u32 = 500;
 
 /// How many missing colours a page taken in turn skips before any page will do.
 const MAX_SKIP: usize = 4;
-/// Pages that a thread takes after a failed search for a colour before it searches again.
+/// Missing colours that a thread meets after a failed search before it searches again.
 const RESTOCK_PAUSE: usize = 16;
 
 /// The settings, which can change at any time.
@@ -92,19 +95,35 @@ pub enum Event {
     Uncolored,
 }
 
+/// A search of a zone's free blocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Search {
+    /// The colour that is wanted.
+    pub color: usize,
+    /// A power of two that divides `color`: this many colours are taken where they lie together.
+    pub width: usize,
+    /// The most pages of each.
+    pub pages: usize,
+    /// Useless blocks of each size to pass.
+    pub patience: usize,
+    /// Pages of free huge blocks that may be broken up.
+    pub may_break: usize,
+}
+
 /// One zone's pool of free pages by colour, and the policy's surroundings.
 pub trait Host {
     /// The present settings.
     fn tuning(&self) -> Tuning;
-    /// Counts an event.
-    fn note(&self, event: Event);
+    /// Counts an event some number of times.
+    fn note(&self, event: Event, times: usize);
     /// The state of the pool and its zone.
     fn state(&self) -> ZoneState;
+    /// Makes [`ZoneState::held`] exact. Until then, it can be a few pages a CPU too high.
+    fn recount(&self);
     /// The pages of a colour in the pool.
     fn count(&self, color: usize) -> usize;
-    /// Moves up to `pages` free pages of a colour into the pool, and returns how many. It passes
-    /// `patience` useless blocks of each size, and breaks up `may_break` pages of huge ones.
-    fn gather(&self, color: usize, pages: usize, patience: usize, may_break: usize) -> usize;
+    /// Moves free pages into the pool, and returns how many have the colour that was asked for.
+    fn gather(&self, search: Search) -> usize;
     /// Moves up to `pages` free pages of any colour into the pool, and returns how many. If
     /// `local_only`, they are those that this CPU has just freed.
     fn sweep(&self, pages: usize, local_only: bool) -> usize;
@@ -160,13 +179,15 @@ pub struct Request {
     pub process: usize,
     /// Whether [`Choice::Exchange`] is possible.
     pub may_exchange: bool,
+    /// The grant that this request ends, which may have been another thread's.
+    pub last: Receipt,
 }
 
 /// The answer to a [`Request`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Choice {
     /// Take a page of this colour from the pool.
-    Color(usize),
+    Color(Grant),
     /// Free frames of a colour by migration, and ask again.
     Exchange {
         /// The missing colour.
@@ -186,6 +207,15 @@ struct Turn {
     /// Apart from `anon`, or alternating faults and reads would each get half the colours.
     file: Racy,
     pause: Racy,
+}
+
+/// How a page gets its colour.
+enum Plan {
+    /// From the sequence in this slot.
+    Confine(usize, Demand),
+    /// In turn, although the sequence in this slot may yet turn out to be a scan.
+    Watch(usize),
+    InTurn,
 }
 
 /// The policy.
@@ -234,53 +264,92 @@ impl<S: Storage> Srm<S> {
             geometry: self.geometry,
             now: self.now.get(),
         };
-        let sequence = match request.purpose {
-            Purpose::Read(page) => self.sequence_of(&supply, request, page, false),
-            Purpose::Write(page) => self.sequence_of(&supply, request, page, true),
-            Purpose::Anon | Purpose::Reused => None,
-            Purpose::Replica { frame } => match self.sequence_of_replica(&supply, request, frame) {
+        self.settle(host, request.last);
+        let plan = match request.purpose {
+            Purpose::Read(page) => self.plan_file(&supply, request, page, false),
+            Purpose::Write(page) => self.plan_file(&supply, request, page, true),
+            Purpose::Anon | Purpose::Reused => Plan::InTurn,
+            Purpose::Replica { frame } => match self.plan_replica(&supply, request, frame) {
+                Some(plan) => plan,
                 None => return Choice::Any,
-                sequence => sequence,
             },
-            Purpose::Displaced => return Choice::Color(palette.donor()),
-        };
-        let (choice, event) = match sequence {
-            Some((sequence, demand)) => {
-                let color = sequence.next_color(&supply, demand);
-                (color.map_or(Choice::Any, Choice::Color), Event::Confined)
+            Purpose::Displaced => {
+                return Choice::Color(Grant {
+                    color: palette.donor(),
+                    more: 0,
+                    in_turn: false,
+                    ticket: 0,
+                })
             }
-            None => self.in_turn(&supply, request),
+        };
+        let choice = match plan {
+            Plan::Confine(sequence, demand) => self.confine(&supply, sequence, demand),
+            Plan::Watch(sequence) => self.in_turn(&supply, request, Some(sequence)),
+            Plan::InTurn => self.in_turn(&supply, request, None),
         };
         match choice {
-            Choice::Color(_) => host.note(event),
-            Choice::Any => host.note(Event::Uncolored),
+            Choice::Color(grant) => host.note(Account::of(grant.ticket).event(), 1),
+            Choice::Any => host.note(Event::Uncolored, 1),
             Choice::Exchange { .. } => {}
         }
         choice
     }
 
-    /// The sequence that a file page belongs to, or `None` if it should not be confined.
+    /// Counts the pages of a grant that were used, and takes back the rest.
     #[inline]
-    fn sequence_of<H: Host>(
+    fn settle(&self, host: &impl Host, receipt: Receipt) {
+        if receipt.used == 0 && receipt.unused == 0 {
+            return;
+        }
+        let account = Account::of(receipt.ticket);
+        host.note(account.event(), receipt.used);
+        let give_back = |taken: &Racy| taken.set(taken.get().wrapping_sub(receipt.unused));
+        match account {
+            Account::Run { sequence, color } => {
+                if let Some(sequence) = self.sequences.get(sequence) {
+                    sequence.read_on(receipt.used);
+                    sequence.refund(color, receipt.unused);
+                }
+            }
+            Account::FileTurn { turn, sequence } => {
+                if let Some(sequence) = sequence.and_then(|slot| self.sequences.get(slot)) {
+                    sequence.read_on(receipt.used);
+                }
+                if let Some(turn) = self.turns.get(turn) {
+                    give_back(&turn.file);
+                }
+            }
+            Account::AnonTurn { turn } => {
+                if let Some(turn) = self.turns.get(turn) {
+                    give_back(&turn.anon);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn plan_file<H: Host>(
         &self,
         supply: &Supply<'_, H>,
         request: &Request,
         page: FilePage,
         writes: bool,
-    ) -> Option<(&Sequence, Demand)> {
+    ) -> Plan {
         let tuning = supply.host.tuning();
         if tuning.spare_small && !writes && self.fit.loads_alone(page.file, page.size) {
-            return None;
+            return Plan::InTurn;
         }
 
         // The same-file heuristic for large files, and the same-application one for the rest.
         let end = page.index.saturating_add(1);
         let one_file = page.size.max(end) > tuning.threshold;
         let key = request.process ^ if one_file { page.file } else { 0 };
-        let sequence = self.sequences.get(slot(key))?;
+        let Some(sequence) = self.sequences.get(slot(key)) else {
+            return Plan::InTurn;
+        };
         sequence.claim(key, supply.now);
         if one_file && !sequence.is_scan(page.index, writes && end >= page.size) {
-            return None;
+            return Plan::Watch(slot(key));
         }
 
         let pages = match one_file && !writes {
@@ -292,16 +361,16 @@ impl<S: Storage> Srm<S> {
             (false, false) => Kind::SmallReads,
             (false, true) => Kind::SmallWrites,
         };
-        Some((sequence, Demand { pages, kind }))
+        Plan::Confine(slot(key), Demand { pages, kind })
     }
 
-    /// Replicas are confined if their originals are.
-    fn sequence_of_replica<H: Host>(
+    /// Replicas are confined if their originals are, and otherwise left to the allocator.
+    fn plan_replica<H: Host>(
         &self,
         supply: &Supply<'_, H>,
         request: &Request,
         frame: usize,
-    ) -> Option<(&Sequence, Demand)> {
+    ) -> Option<Plan> {
         let key = !request.thread;
         let sequence = self.sequences.get(slot(key))?;
         sequence.claim(key, supply.now);
@@ -310,40 +379,93 @@ impl<S: Storage> Srm<S> {
             kind: Kind::Replicas,
         };
         let in_run = sequence.copies_run(self.geometry.color(frame));
-        in_run.then_some((sequence, demand))
+        in_run.then_some(Plan::Confine(slot(key), demand))
+    }
+
+    /// The colour of the sequence in slot `index`.
+    #[inline]
+    fn confine<H: Host>(&self, supply: &Supply<'_, H>, index: usize, demand: Demand) -> Choice {
+        let Some(sequence) = self.sequences.get(index) else {
+            return Choice::Any;
+        };
+        let Some(color) = sequence.next_color(supply, demand) else {
+            return Choice::Any;
+        };
+        let account = Account::Run {
+            sequence: index,
+            color,
+        };
+        Choice::Color(Grant {
+            color,
+            // Each replica depends on its own original.
+            more: match demand.kind {
+                Kind::Replicas => 0,
+                _ => sequence.advance(MAX_GRANT),
+            },
+            in_turn: false,
+            ticket: account.ticket(),
+        })
     }
 
     /// The next colour in the thread's round.
     #[inline]
-    fn in_turn<H: Host>(&self, supply: &Supply<'_, H>, request: &Request) -> (Choice, Event) {
+    fn in_turn<H: Host>(
+        &self,
+        supply: &Supply<'_, H>,
+        request: &Request,
+        sequence: Option<usize>,
+    ) -> Choice {
         // Threads start at different colours, or small ones would all crowd into the first few.
         let start = slot(request.thread);
         let Some(turn) = self.turns.get(start) else {
-            return (Choice::Any, Event::Uncolored);
+            return Choice::Any;
         };
-        let (taken, event) = match request.purpose {
-            Purpose::Anon => (&turn.anon, Event::Rotated),
-            _ => (&turn.file, Event::Spread),
+        let (taken, account) = match request.purpose {
+            Purpose::Anon => (&turn.anon, Account::AnonTurn { turn: start }),
+            _ => (
+                &turn.file,
+                Account::FileTurn {
+                    turn: start,
+                    sequence,
+                },
+            ),
         };
         let position = taken.get();
         let ahead = |skip| (self.geometry).color(position.wrapping_add(start + skip));
+        let grant = |skip| {
+            taken.set(position.wrapping_add(skip + 1 + MAX_GRANT));
+            Choice::Color(Grant {
+                color: ahead(skip),
+                more: MAX_GRANT,
+                in_turn: true,
+                ticket: account.ticket(),
+            })
+        };
 
         let color = ahead(0);
         if supply.host.count(color) > 0 {
-            taken.set(position.wrapping_add(1));
-            return (Choice::Color(color), event);
+            return grant(0);
         }
         if !turn.pause.spend() {
             match supply.restock(color, request.may_exchange) {
                 Restock::Done => {}
-                Restock::Exchange(pages) => return (Choice::Exchange { color, pages }, event),
+                Restock::Exchange(pages) => return Choice::Exchange { color, pages },
                 Restock::Failed => turn.pause.set(RESTOCK_PAUSE),
             }
         }
-        let skip = (0..=MAX_SKIP).find(|&skip| supply.host.count(ahead(skip)) > 0);
-        taken.set(position.wrapping_add(skip.unwrap_or(0) + 1));
-        let choice = skip.map_or(Choice::Any, |skip| Choice::Color(ahead(skip)));
-        (choice, event)
+        match (0..=MAX_SKIP).find(|&skip| supply.host.count(ahead(skip)) > 0) {
+            Some(skip) => grant(skip),
+            None => {
+                taken.set(position.wrapping_add(1));
+                Choice::Any
+            }
+        }
+    }
+
+    /// Notes that a huge page is being allocated from the zone of pool number `pool`. True if
+    /// another should be made of those that runs have broken up.
+    pub fn rebuild(&self, pool: usize, zone: &ZoneState) -> bool {
+        (self.palettes.get(pool)).is_some_and(|palette| palette.repay(zone))
     }
 
     /// Notes a read from the start of a file of `size` pages. True if the file's pages should be
@@ -357,12 +479,16 @@ impl<S: Storage> Srm<S> {
         self.now.set(self.now.get().saturating_add(1));
         self.fit.tick();
         for (id, palette) in self.palettes.iter().enumerate() {
-            if let Some(host) = palette.tick().then(|| pool(id)).flatten() {
+            let Some(host) = palette.is_active().then(|| pool(id)).flatten() else {
+                continue;
+            };
+            if palette.tick() {
                 host.ask(0);
                 for color in 0..self.geometry.colors() {
                     host.trim(color, usize::MAX);
                 }
             }
+            host.recount();
         }
     }
 }

@@ -62,6 +62,29 @@ impl Sequence {
         score >= SEQUENTIAL
     }
 
+    /// Notes that `pages` more were loaded in order, under a grant.
+    #[inline]
+    pub(super) fn read_on(&self, pages: usize) {
+        (self.next_index).set(self.next_index.get().wrapping_add(pages));
+        (self.score).set(self.score.get().saturating_add(pages).min(MAX_SCORE));
+    }
+
+    /// Takes up to `pages` more of the present run, and returns how many.
+    #[inline]
+    pub(super) fn advance(&self, pages: usize) -> usize {
+        let left = self.left.get();
+        self.left.set(left.saturating_sub(pages));
+        left.min(pages)
+    }
+
+    /// Gives back pages that were taken of a run of `color`, unless that has ended.
+    #[inline]
+    pub(super) fn refund(&self, color: usize, pages: usize) {
+        if self.color.get().checked_sub(1) == Some(color) {
+            self.left.set(self.left.get().saturating_add(pages));
+        }
+    }
+
     /// Notes that a page of `color` is copied, and says whether such pages have come in a run.
     pub(super) fn copies_run(&self, color: usize) -> bool {
         let continues = self.next_index.get() == color;
@@ -80,9 +103,12 @@ impl Sequence {
         demand: Demand,
     ) -> Option<usize> {
         let color = self.color.get().checked_sub(1);
-        let left = self.left.get();
+        let mut left = self.left.get();
         if let Some(color) = color.filter(|_| left > 0) {
-            if supply.host.count(color) > 0 || supply.extend(color, demand, left) {
+            if supply.host.count(color) == 0 {
+                left = supply.extend(color, demand, left);
+            }
+            if left > 0 {
                 self.left.set(left - 1);
                 if self.tick.get() != supply.now {
                     self.tick.set(supply.now);
@@ -118,7 +144,7 @@ impl Sequence {
         }
         let color = run?.color;
         supply.lease(color);
-        supply.host.note(Event::Run);
+        supply.host.note(Event::Run, 1);
         self.color.set(color + 1);
         let threshold = supply.host.tuning().threshold;
         self.left.set(threshold.saturating_sub(1));

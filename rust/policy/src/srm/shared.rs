@@ -43,6 +43,11 @@ impl Racy {
         let left = self.get().checked_sub(1);
         left.inspect(|&left| self.set(left)).is_some()
     }
+
+    /// Counts down without overwriting a concurrent [`Racy::set`], and says whether that reached 0.
+    pub(super) fn expire(&self) -> bool {
+        (self.0).fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)) == Ok(1)
+    }
 }
 
 /// The length of each hashed table.

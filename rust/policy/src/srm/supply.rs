@@ -7,7 +7,7 @@
 //! the colour of which there is most.
 
 use super::shared::Racy;
-use super::{Geometry, Host, Tuning, ZoneState};
+use super::{Geometry, Host, Search, Tuning, ZoneState};
 
 /// Ticks for which a colour stays with a sequence that has stopped loading pages.
 const LEASE_TICKS: usize = 2;
@@ -15,8 +15,17 @@ const LEASE_TICKS: usize = 2;
 const IDLE_TICKS: usize = 2;
 /// The least that is worth carving for a sequence.
 const MIN_STEP: usize = 32;
+/// A colour of which the pool has this much is worth beginning a run with.
+const FAIR_RUN: usize = 64;
+/// The most colours that are carved at once, for runs and for pages taken in turn.
+const RUN_WIDTH: usize = 8;
+const TURN_WIDTH: usize = 16;
+/// Pages in a huge page, near enough on any machine.
+const HUGE_PAGE: usize = 512;
 /// Useless free blocks of each size that a quick search passes. What the last run left is in front.
 const GLANCE: usize = 16;
+/// Runs that make do with quick searches after a long one has failed.
+const IMPATIENT_RUNS: usize = 16;
 /// A run of each of 64 colours. A small zone may break up half of its free memory for that much.
 const SMALL_CYCLE: usize = 64 * 256;
 /// Refaults between two runs that show the page cache to be too small, and for how many runs.
@@ -36,7 +45,7 @@ pub(super) enum Kind {
     LargeFile,
     SmallReads,
     SmallWrites,
-    /// These use only memory that is lying free, and are never carved.
+    /// These use only memory that is lying free, and cannot be migrated.
     Replicas,
 }
 
@@ -71,10 +80,14 @@ pub(super) struct Palette {
     refaults: Racy,
     /// Runs for which the page cache still counts as a working set.
     wary: Racy,
+    /// Runs until a long search is tried again, after one that failed.
+    impatient: Racy,
     /// A moving average of the runs that reclaim has supplied.
     mean_run: Racy,
     /// Pages supplied since the last sort, plus one; 0 if there has been none.
     since_sort: Racy,
+    /// At least as many pages as runs have broken up, less the huge pages rebuilt since.
+    broken: Racy,
 }
 
 impl Palette {
@@ -82,10 +95,23 @@ impl Palette {
         self.donor.get()
     }
 
+    pub(super) fn is_active(&self) -> bool {
+        self.active.get() > 0
+    }
+
+    /// Whether to make a huge page whole, for one that is being allocated. That costs some pages
+    /// their colour, so it waits until the whole ones could run out before the rest are rebuilt.
+    pub(super) fn repay(&self, zone: &ZoneState) -> bool {
+        let whole = zone.spare.saturating_sub(zone.fragments);
+        let scarce = zone.fragments >= 4 * HUGE_PAGE && whole / 3 < zone.fragments / 2;
+        let owed = self.broken.get().checked_sub(HUGE_PAGE).filter(|_| scarce);
+        owed.inspect(|&left| self.broken.set(left)).is_some()
+    }
+
     /// Starts a new tick, and says whether the pool has just become idle.
     pub(super) fn tick(&self) -> bool {
         self.exchanged.keep(0);
-        let idle = self.active.spend() && self.active.get() == 0;
+        let idle = self.active.expire();
         if idle {
             self.refaults.set(0);
             self.wary.set(0);
@@ -134,11 +160,14 @@ impl Outlook {
     }
 
     /// Free huge pages are broken up for one cycle of runs, if that leaves most of them whole.
-    fn may_break(&self, extra: usize) -> usize {
+    fn allowance(&self) -> usize {
         let allowed = (self.cycle / 2).saturating_mul(3).max(2048);
-        let share = (self.zone.spare / 4).max((self.zone.spare / 2).min(SMALL_CYCLE));
-        let allowed = allowed.min(share).saturating_add(extra);
-        allowed.saturating_sub(self.zone.fragments)
+        let share = (self.zone.spare / 3).max((self.zone.spare / 2).min(SMALL_CYCLE));
+        allowed.min(share)
+    }
+
+    fn may_break(&self, extra: usize) -> usize {
+        (self.allowance().saturating_add(extra)).saturating_sub(self.zone.fragments)
     }
 
     /// How much of a run to carve at once, leaving room for other sequences.
@@ -211,32 +240,101 @@ impl<H: Host> Supply<'_, H> {
         pages.min(outlook.limit.saturating_sub(held))
     }
 
-    /// Carves the start of a run. True if it got enough to be worth beginning.
-    fn carve_run(&self, outlook: &Outlook, color: usize, pages: usize) -> bool {
-        let step = outlook.step(pages);
-        let missing = step.saturating_sub(self.host.count(color));
-        let wanted = self.make_room(outlook, color, missing);
-        let got = self.host.gather(color, wanted, GLANCE, 0);
-        if got < wanted {
-            // If little turned up, what other runs left behind may lie in the way.
-            let patience = match got < wanted / 4 {
-                true => outlook.tuning.threshold.saturating_mul(2),
-                false => GLANCE,
-            };
-            (self.host).gather(color, wanted - got, patience, outlook.may_break(0));
+    /// A search for up to `pages` of a colour, for which it makes room. It brings along the next
+    /// colours, up to `widest` in all, if the pool is short of those too and has room to spare.
+    fn search(&self, outlook: &Outlook, color: usize, pages: usize, widest: usize) -> Search {
+        let pages = self.make_room(outlook, color, pages);
+        let room = outlook.room().saturating_sub(pages) / 2;
+        let mut width = 1;
+        while width < widest.min(self.geometry.colors())
+            && color & width == 0
+            && pages.saturating_mul(2 * width - 1) <= room
+            && self.host.count(color + width) <= pages.max(MIN_STEP)
+        {
+            width *= 2;
         }
-        self.host.count(color) >= step.div_ceil(2).max(1)
+        Search {
+            color,
+            width,
+            pages,
+            patience: GLANCE,
+            may_break: 0,
+        }
+    }
+
+    /// Carves the start of a run, and tries hard to bring the pool's stock up to `enough`.
+    fn carve_run(&self, search: Search, enough: usize, patience: usize, may_break: usize) {
+        let got = self.host.gather(search);
+        if got >= search.pages {
+            return;
+        }
+        // If little turned up, what other runs left behind may lie in the way.
+        let short = || self.host.count(search.color) < enough;
+        let patient = short() && !self.palette.impatient.spend();
+        self.host.gather(Search {
+            pages: search.pages - got,
+            patience: if patient { patience } else { GLANCE },
+            may_break,
+            ..search
+        });
+        if patient && short() {
+            self.palette.impatient.set(IMPATIENT_RUNS);
+        }
     }
 
     /// Tries to get more of a colour, of which the pool has none, for the `left` pages of a run.
+    /// Returns how many of them the run can still hope for.
     #[cold]
-    pub(super) fn extend(&self, color: usize, demand: Demand, left: usize) -> bool {
+    pub(super) fn extend(&self, color: usize, demand: Demand, left: usize) -> usize {
         let outlook = self.outlook();
         if !outlook.plentiful() || demand.kind == Kind::Replicas {
-            return false;
+            return 0;
         }
-        let wanted = self.make_room(&outlook, color, outlook.step(left.min(demand.pages)));
-        (self.host).gather(color, wanted, GLANCE, outlook.may_break(0)) > 0
+        let pages = outlook.step(left.min(demand.pages));
+        let search = Search {
+            may_break: outlook.may_break(0),
+            ..self.search(&outlook, color, pages, RUN_WIDTH)
+        };
+        match self.host.gather(search) {
+            got if got < search.pages.max(1) => got,
+            _ => left,
+        }
+    }
+
+    /// Finds a run in a zone that has memory to spare.
+    fn begin_in_plenty(
+        &self,
+        outlook: &Outlook,
+        demand: Demand,
+        unused: impl Fn(usize) -> bool,
+    ) -> Option<Stock> {
+        let threshold = outlook.tuning.threshold;
+        // Nothing can empty the blocks that replicas break up, so those get a smaller share.
+        let (pages, extra) = match (demand.kind, outlook.zone.spare / 6) {
+            (Kind::Replicas, share) => (self.geometry.per_color(share), share),
+            _ => (demand.pages, 0),
+        };
+        let pages = outlook.step(pages.min(threshold));
+        let likely = pages.min(self.geometry.per_color(outlook.allowance()));
+        let enough = likely.div_ceil(2).clamp(1, FAIR_RUN);
+        let next = self.colors().find(|&color| unused(color));
+        let color = next.or_else(|| self.colors().next())?;
+
+        let stock = self.host.count(color);
+        if stock < enough {
+            if outlook.room() < outlook.limit / 4 {
+                let leftover = self.fullest(threshold, unused);
+                if leftover.is_some_and(|stock| stock.pages >= threshold / 2) {
+                    return leftover;
+                }
+            }
+            let search = self.search(outlook, color, pages.saturating_sub(stock), RUN_WIDTH);
+            let patience = threshold.saturating_mul(2);
+            self.carve_run(search, enough, patience, outlook.may_break(extra));
+        }
+        self.palette.cursor.set(color + 1);
+        let pages = self.host.count(color);
+        (pages >= enough).then_some(Stock { color, pages })
     }
 
     /// Finds the colour for a new run: if possible, not `previous` and not another sequence's.
@@ -244,23 +342,15 @@ impl<H: Host> Supply<'_, H> {
         let outlook = self.outlook();
         let threshold = outlook.tuning.threshold;
         let unused = |color| Some(color) != previous && !self.is_leased(color);
+        let broken = self.palette.broken.get().saturating_add(outlook.cycle);
+        self.palette.broken.keep(broken.min(outlook.zone.managed));
 
-        if demand.kind == Kind::Replicas && !outlook.plentiful() {
-            return None;
-        }
-        if outlook.plentiful() && demand.kind != Kind::Replicas {
-            let leftover = self.fullest(threshold, unused);
-            if let Some(stock) = leftover.filter(|stock| stock.pages >= threshold / 2) {
+        if outlook.plentiful() {
+            if let Some(stock) = self.begin_in_plenty(&outlook, demand, unused) {
                 return Some(stock);
             }
-            let next = self.colors().find(|&color| unused(color));
-            if let Some(color) = next.or_else(|| self.colors().next()) {
-                self.palette.cursor.set(color + 1);
-                if self.carve_run(&outlook, color, demand.pages.min(threshold)) {
-                    let pages = self.host.count(color);
-                    return Some(Stock { color, pages });
-                }
-            }
+        } else if demand.kind == Kind::Replicas {
+            return None;
         }
 
         let streaming = self.is_streaming(&outlook, demand);
@@ -337,20 +427,24 @@ impl<H: Host> Supply<'_, H> {
         let target = outlook.affordable(outlook.limit / if frugal { 12 } else { 3 });
         let batch = self.geometry.per_color(target).clamp(2, 16);
         // An exchange leaves the frames that it freed on this CPU's list.
-        match target.saturating_sub(outlook.zone.held) {
+        let swept = match target.saturating_sub(outlook.zone.held) {
             missing if missing >= batch => self.host.sweep(missing.min(rounds), false),
+            _ if outlook.plentiful() => self.host.sweep(rounds.min(outlook.room() / 4), true),
             _ => self.host.sweep(batch.min(outlook.room()), true),
         };
         if self.host.count(color) > 0 {
             return Restock::Done;
         }
 
-        let outlook = self.outlook();
+        let outlook = if swept > 0 { self.outlook() } else { outlook };
         if outlook.plentiful() {
-            let wanted = self.make_room(&outlook, color, (2 * batch).min(16));
-            // Runs may have used up both the colour and their allowance of huge pages.
-            let may_break = outlook.may_break(self.geometry.capacity());
-            if self.host.gather(color, wanted, 1, may_break) > 0 {
+            let search = Search {
+                patience: 1,
+                // Runs may have used up both the colour and their allowance of huge pages.
+                may_break: outlook.may_break(self.geometry.capacity()),
+                ..self.search(&outlook, color, batch.max(6), TURN_WIDTH)
+            };
+            if self.host.gather(search) > 0 {
                 return Restock::Done;
             }
         }

@@ -26,6 +26,8 @@ pub(super) struct Zone {
     reclaim: RefCell<VecDeque<usize>>,
     pub(super) refaults: Cell<usize>,
     pub(super) sorts: Cell<usize>,
+    pub(super) gathers: Cell<usize>,
+    pub(super) confined: Cell<usize>,
 }
 
 impl Zone {
@@ -43,7 +45,13 @@ impl Host for &Zone {
         self.tuning.get()
     }
 
-    fn note(&self, _: Event) {}
+    fn note(&self, event: Event, times: usize) {
+        if event == Event::Confined {
+            self.confined.set(self.confined.get() + times);
+        }
+    }
+
+    fn recount(&self) {}
 
     fn state(&self) -> ZoneState {
         let spare = if self.is_full() { 0 } else { MANAGED / 2 };
@@ -61,9 +69,14 @@ impl Host for &Zone {
         self.bins.borrow()[color]
     }
 
-    fn gather(&self, color: usize, pages: usize, _: usize, _: usize) -> usize {
-        let pages = if self.is_full() { 0 } else { pages };
-        self.bins.borrow_mut()[color] += pages;
+    fn gather(&self, search: Search) -> usize {
+        let Search { color, width, .. } = search;
+        assert!(width.is_power_of_two() && width <= 16 && color % width == 0);
+        self.gathers.set(self.gathers.get() + 1);
+        let pages = if self.is_full() { 0 } else { search.pages };
+        for bin in &mut self.bins.borrow_mut()[color..color + width] {
+            *bin += pages;
+        }
         pages
     }
 
@@ -91,10 +104,20 @@ impl Host for &Zone {
     }
 }
 
+/// A grant, and the allocation that would continue it.
+struct Stream {
+    grant: Grant,
+    left: usize,
+    next: (usize, Option<(usize, usize)>),
+}
+
 pub(super) struct Machine {
     pub(super) srm: Srm<Heap>,
     pub(super) zone: Zone,
     pub(super) exchanged: Cell<usize>,
+    pub(super) requests: Cell<usize>,
+    /// For reads, writes, anonymous memory and the rest.
+    streams: [Cell<Option<Stream>>; 4],
 }
 
 impl Machine {
@@ -106,11 +129,15 @@ impl Machine {
             reclaim: RefCell::default(),
             refaults: Cell::new(0),
             sorts: Cell::new(0),
+            gathers: Cell::new(0),
+            confined: Cell::new(0),
         };
         Self {
             srm: Srm::new(Geometry::new(colors, 16).unwrap(), 1).unwrap(),
             zone,
             exchanged: Cell::new(0),
+            requests: Cell::new(0),
+            streams: Default::default(),
         }
     }
 
@@ -133,23 +160,59 @@ impl Machine {
 
     /// Allocates a page as the kernel would. `None` is a page of any colour.
     pub(super) fn allocate(&self, process: usize, purpose: Purpose) -> Option<usize> {
+        let (stream, place) = match purpose {
+            Purpose::Read(page) => (&self.streams[0], Some((page.file, page.index))),
+            Purpose::Write(page) => (&self.streams[1], Some((page.file, page.index))),
+            Purpose::Anon => (&self.streams[2], None),
+            _ => (&self.streams[3], Some((0, 0))),
+        };
+        let next = (
+            process,
+            place.map(|(file, index)| (file, index.wrapping_add(1))),
+        );
+        let mut last = Receipt::default();
+        if let Some(Stream {
+            mut grant,
+            left,
+            next: expected,
+        }) = stream.take()
+        {
+            grant.color = (self.srm.geometry()).color(grant.color + usize::from(grant.in_turn));
+            if left > 0 && expected == (process, place) && (&self.zone).trim(grant.color, 1) == 1 {
+                let left = left - 1;
+                stream.set(Some(Stream { grant, left, next }));
+                return Some(grant.color);
+            }
+            last = Receipt {
+                ticket: grant.ticket,
+                used: grant.more - left,
+                unused: left,
+            };
+        }
+
+        self.requests.set(self.requests.get() + 1);
         let mut request = Request {
             purpose,
             pool: 0,
             thread: process,
             process,
             may_exchange: true,
+            last,
         };
         loop {
             match self.srm.place(&&self.zone, &request) {
                 Choice::Any => return None,
-                Choice::Color(color) => {
+                Choice::Color(grant) => {
+                    let (color, left) = (grant.color, grant.more);
+                    assert!(left <= MAX_GRANT);
+                    stream.set(Some(Stream { grant, left, next }));
                     assert_eq!((&self.zone).trim(color, 1), 1, "chose an empty list");
                     return Some(color);
                 }
                 Choice::Exchange { color, pages } => {
                     assert!(request.may_exchange, "asked for a forbidden exchange");
                     request.may_exchange = false;
+                    request.last = Receipt::default();
                     for _ in 0..pages {
                         self.allocate(process, Purpose::Displaced);
                     }

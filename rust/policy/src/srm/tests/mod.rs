@@ -140,11 +140,16 @@ fn only_files_reread_within_the_cache_are_respread() {
         let reread = |&file: &usize| srm.reread(page(file, 0, 0).file, size);
         (0..files).filter(reread).count()
     };
-    for (files, size, hot) in [(1, 870, 1), (10, 100, 10), (11, 100, 0), (1, 1025, 0)] {
+    let first_hot = |files, size| {
         let srm = Machine::new(64).srm;
-        let rounds: Vec<_> = (0..5).map(|_| round(&srm, files, size)).collect();
-        assert_eq!(rounds, [0, 0, hot, 0, 0]);
-    }
+        let rounds = (0..40).map(|number| (number, round(&srm, files, size)));
+        rounds.into_iter().find(|&(_, hot)| hot > 0)
+    };
+    assert_eq!(first_hot(1, 870), Some((2, 1)));
+    assert_eq!(first_hot(8, 100), Some((2, 8)));
+    assert_eq!(first_hot(9, 100), Some((16, 9)));
+    assert_eq!(first_hot(10, 100), None);
+    assert_eq!(first_hot(1, 1024), None);
 }
 
 #[test]
@@ -181,11 +186,57 @@ fn replicas_are_confined_if_their_originals_are() {
     assert!((1..500).map(copy).all(|color| color.is_none()));
     let frames = (0..20_000).map(|page| page * 64 + page / 256 % 64);
     let colors: Vec<_> = frames.map(copy).collect();
-    assert!(mean_run(&colors[1..]) >= 90);
+    assert!(mean_run(&colors[1..]) >= 160);
     assert_eq!(
         Machine::full(64, 256).allocate(1, Purpose::Replica { frame: 0 }),
         None
     );
+}
+
+#[test]
+fn most_pages_need_neither_a_request_nor_a_search() {
+    let machine = Machine::new(64);
+    machine.scan(1, 1, 16384);
+    assert_eq!(machine.requests.get(), 16384 / 64);
+    assert!(machine.zone.gathers.get() <= 16384 / 256 / 4);
+    assert_eq!(machine.zone.confined.get(), 16384 - MAX_GRANT);
+
+    for _ in 0..6400 {
+        machine.allocate(1, Purpose::Anon);
+    }
+    assert!(machine.requests.get() <= 16384 / 64 + 6400 / 32);
+}
+
+#[test]
+fn grants_that_are_cut_short_lose_nothing() {
+    let machine = Machine::new(64);
+    let (mut file, mut anon) = (Vec::new(), Vec::new());
+    for index in 0..2048 {
+        // Another process takes over the CPU after every few pages.
+        if index % 3 == 0 {
+            machine.read(2, page(2, index / 3, 4096));
+            machine.allocate(2, Purpose::Anon);
+        }
+        file.push(machine.read(1, page(1, index, 4096)));
+        anon.push(machine.allocate(1, Purpose::Anon).unwrap());
+    }
+    assert_eq!(runs(&file), [256; 8]);
+    assert!(anon.windows(2).all(|pair| pair[1] == (pair[0] + 1) % 64));
+}
+
+#[test]
+fn huge_pages_are_rebuilt_when_runs_have_made_them_scarce() {
+    let zone = |fragments| ZoneState {
+        spare: 60_000,
+        fragments,
+        ..ZoneState::default()
+    };
+    let machine = Machine::new(64);
+    assert!(!machine.srm.rebuild(0, &zone(30_000)));
+    machine.write(1, 1, 256);
+    assert!(!machine.srm.rebuild(0, &zone(20_000)));
+    let rebuilt = (0..100).filter(|_| machine.srm.rebuild(0, &zone(30_000)));
+    assert_eq!(rebuilt.count(), 64 * 256 / 512);
 }
 
 #[test]
@@ -250,6 +301,18 @@ proptest! {
         machine.tune(|tuning| tuning.threshold = threshold);
         let runs = runs(&machine.scan(1, 1, (16 << shift) + threshold + extra));
         prop_assert!(runs[..runs.len() - 1].iter().all(|&run| run == threshold));
+    }
+
+    #[test]
+    fn a_ticket_names_its_account(first in 0..SLOTS, second in 0..SLOTS.max(MAX_COLORS)) {
+        for account in [
+            Account::Run { sequence: first, color: second },
+            Account::FileTurn { turn: first, sequence: Some(second) },
+            Account::FileTurn { turn: first, sequence: None },
+            Account::AnonTurn { turn: first },
+        ] {
+            prop_assert_eq!(Account::of(account.ticket()), account);
+        }
     }
 
     #[test]

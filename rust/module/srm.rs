@@ -39,6 +39,7 @@ counters!(stats {
     packed,
     folios_limited,
     folios_left_large,
+    skipped_cgroup,
 });
 
 /// What was written to `colors`, or 0.
@@ -154,6 +155,7 @@ impl Colorer for Srm<Heap> {
             Work::Sorted => stats::sorted.add(pages),
             Work::Drained => stats::drained.add(pages),
             Work::Packed => stats::packed.add(pages),
+            Work::SkippedCgroup => stats::skipped_cgroup.add(pages),
         }
     }
 }

@@ -21,6 +21,7 @@ pub(crate) enum Work {
     Sorted,
     Drained,
     Packed,
+    SkippedCgroup,
 }
 
 /// A colouring policy. Its methods run on all CPUs at once, and must not sleep or allocate.
@@ -270,6 +271,7 @@ impl<T: Colorer> Registration<T> {
             hooks::PAGEWISE_SRM_RESPREAD => Work::Respread,
             hooks::PAGEWISE_SRM_SORTED => Work::Sorted,
             hooks::PAGEWISE_SRM_PACKED => Work::Packed,
+            hooks::PAGEWISE_SRM_SKIP_CGROUP => Work::SkippedCgroup,
             _ => Work::Drained,
         };
         // SAFETY: By this function's contract.

@@ -2,6 +2,7 @@
 
 //! Colouring once the page cache has filled memory. For a small guest.
 
+use crate::control::ensure_traced;
 use crate::fixture::{Srm, TestFile, COLORS, WAYS};
 use anyhow::{ensure, Result};
 use pagewise_kit as kit;
@@ -42,7 +43,8 @@ fn filled_while_off(mglru: bool) -> Result<()> {
     kit::set_mglru(mglru)?;
     let _filler = fill()?;
     let srm = Srm::on()?;
-    let sorted = srm.counts("sorted", || ensure_scan_confined(&srm))?;
+    let scan = || ensure_traced("pagewise_srm_sort", || ensure_scan_confined(&srm));
+    let sorted = srm.counts("sorted", scan)?;
     ensure!(sorted > 0, "no cold pages were sorted");
     Ok(())
 }

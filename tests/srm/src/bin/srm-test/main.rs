@@ -2,6 +2,7 @@
 
 //! Guest tests of `srm`. They judge by the frame numbers that the kernel reports.
 
+mod control;
 mod fixture;
 mod full;
 mod placement;
@@ -31,6 +32,9 @@ fn main() -> std::process::ExitCode {
         ("limits/cgroup", pool::under_cgroup_limit),
         ("pool/replicas", pool::replicas),
         ("limits/huge-pages", pool::huge_pages),
+        ("limits/huge-pages-rebuilt", pool::huge_pages_rebuilt),
+        ("control/cgroup", control::follows_cgroup),
+        ("control/events", control::events),
         ("pool/hot-unplug", pool::hot_unplug),
         ("pool/switching-under-load", pool::switching_under_load),
         ("full/off-classic", full::filled_while_off_classic),

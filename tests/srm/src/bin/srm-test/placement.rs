@@ -2,6 +2,7 @@
 
 //! Which pages get which colours while memory is plentiful.
 
+use crate::control::ensure_traced;
 use crate::fixture::{ensure_confined, ensure_fits, Srm, TestFile, COLORS};
 use anyhow::{ensure, Result};
 use pagewise_kit as kit;
@@ -159,7 +160,8 @@ pub fn random_reads() -> Result<()> {
 pub fn large_folios() -> Result<()> {
     {
         let srm = Srm::on()?;
-        let limited = srm.counts("folios_limited", || scanned(LARGE).map(drop))?;
+        let scan = || ensure_traced("pagewise_srm_small_folios", || scanned(LARGE).map(drop));
+        let limited = srm.counts("folios_limited", scan)?;
         ensure!(limited > 0, "no large folio was refused");
     }
     let srm = Srm::with(&[("large_folios", 1)])?;

@@ -2,6 +2,7 @@
 
 //! The pools as citizens of the memory manager. For a guest of two nodes with a movable zone.
 
+use crate::control::ensure_traced;
 use crate::fixture::{ensure_confined, Srm, TestFile, COLORS};
 use anyhow::{bail, ensure, Result};
 use pagewise_kit::{self as kit, Cgroup};
@@ -50,7 +51,8 @@ pub fn empties_when_idle() -> Result<()> {
 
 pub fn drains_for_compaction() -> Result<()> {
     let compact = || kit::write("/proc/sys/vm/compact_memory", 1);
-    with_stock(|srm| Ok(srm.counts("drained", compact)? >= 128))
+    let drain = || with_stock(|srm| Ok(srm.counts("drained", compact)? >= 128));
+    ensure_traced("pagewise_srm_drain", drain)
 }
 
 /// The memory blocks of a node.
@@ -123,24 +125,21 @@ pub fn under_cgroup_limit() -> Result<()> {
     Ok(())
 }
 
-/// No process maps a replica, so this one has to trust the counters.
+/// A read-only mapping on the reader's node shows the frames of the replicas.
 pub fn replicas() -> Result<()> {
-    let (srm, ncc) = (Srm::on()?, kit::Policy::new("ncc"));
+    let (_srm, ncc) = (Srm::on()?, kit::Policy::new("ncc"));
     let replicate = || {
         kit::pin_to_node(1)?;
         let file = TestFile::written(5 * MIB)?;
         kit::pin_to_node(0)?;
         ncc.enable()?;
-        let before = srm.stats()?;
         let copied = || file.verify().and_then(|()| ncc.stat("replicas"));
-        kit::wait_until("replicas", 120, || Ok(copied()? >= MIB as u64))?;
-        let grown = |name: &str| srm.stat(name).map(|now| now - before[name]);
-        let (confined, runs) = (grown("confined")?, grown("runs")?);
-        ensure!(
-            confined >= 64 && confined >= 3 * runs,
-            "{confined} in {runs} runs"
-        );
-        Ok(())
+        kit::wait_until("replicas", 120, || Ok(copied()? >= 4 * MIB as u64))?;
+        let mut frames = Frames::of(&file)?;
+        let (blocks, block_pages) = (blocks(0)?, block_pages()?);
+        (frames.0).retain(|frame| blocks.contains(&(frame / block_pages)));
+        ensure!(frames.0.len() >= 3 * MIB, "{} are mapped", frames.0.len());
+        ensure_confined(&frames, COLORS, 24)
     };
     let result = replicate();
     ncc.disable()?;
@@ -226,5 +225,38 @@ pub fn huge_pages() -> Result<()> {
         colored + 2 >= stock,
         "{colored} huge pages; {stock} when off"
     );
+    Ok(())
+}
+
+/// The free pages of the machine that are in whole huge pages.
+fn free_as_huge() -> Result<usize> {
+    let pages = |line: &str| -> usize {
+        let counts = line.split_whitespace().skip(4).enumerate().skip(9);
+        let counts = counts.filter_map(|(order, n)| Some(n.parse::<usize>().ok()? << order));
+        counts.sum()
+    };
+    Ok(kit::read("/proc/buddyinfo")?.lines().map(pages).sum())
+}
+
+/// Faults that may not compact still get the huge pages that a scan broke up.
+pub fn huge_pages_rebuilt() -> Result<()> {
+    const THP: &str = "/sys/kernel/mm/transparent_hugepage";
+    kit::write(format!("{THP}/enabled"), "madvise")?;
+    kit::write(format!("{THP}/defrag"), "never")?;
+    kit::write("/proc/sys/vm/compact_memory", 1)?;
+    let file = TestFile::sparse(18 * MIB)?;
+    let srm = Srm::with(&[("colors", 256)])?;
+    let before = free_as_huge()?;
+    scan(&file)?;
+    let left = free_as_huge()?;
+    ensure!(left + 64 * MIB < before, "{left} of {before} are whole");
+
+    ensure_traced("pagewise_srm_pack", || {
+        let taken = left - 24 * MIB;
+        let _memory = Mapping::anonymous(taken, libc::MADV_HUGEPAGE)?;
+        let whole = || Ok(free_as_huge()? + taken >= left + (before - left) / 2);
+        kit::wait_until("half of the huge pages to be rebuilt", 60, whole)
+    })?;
+    ensure!(srm.stat("packed")? > 0, "nothing was counted");
     Ok(())
 }

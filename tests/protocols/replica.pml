@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+// Publishing, reading and invalidating one node's replica of one page: ncc_replicate(),
+// ncc_get_replica() and ncc_invalidate().
+//
+// A read must never return data older than the last write that had finished when it began.
+
+#include "locks.pml"
+
+#define NONE 0
+#define PAGES 2
+// What a page holds while it is somebody else's.
+#define JUNK 0
+
+byte data = 1, finished = 1
+bool dirty, tagged, tracked, folio_lock, i_pages
+byte entry = NONE
+byte refs[PAGES + 1], content[PAGES + 1]
+
+inline put(page) { d_step { assert(refs[page] > 0); refs[page]-- } }
+
+inline allocate(page) {
+	atomic {
+		if
+		:: refs[1] == 0 -> page = 1
+		:: refs[2] == 0 -> page = 2
+		fi
+		refs[page] = 1
+		content[page] = JUNK
+	}
+}
+
+// The node's lock makes this one step.
+inline drop() {
+	d_step {
+		if
+		:: entry != NONE -> refs[entry]--; entry = NONE
+		:: else
+		fi
+	}
+}
+
+inline lookup_hook() {
+#ifndef BREAK_lookup_hook
+	if
+	:: tracked && !dirty -> lock(i_pages); drop(); tracked = false; unlock(i_pages)
+	:: else
+	fi
+#else
+	skip
+#endif
+}
+
+inline mark_dirty() {
+	if
+	:: atomic { !dirty -> dirty = true }
+		lock(i_pages)
+#ifndef BREAK_dirty_hook
+		if
+		:: tracked -> drop(); tracked = false
+		:: else
+		fi
+#endif
+		tagged = true
+		unlock(i_pages)
+	:: else
+	fi
+}
+
+active proctype publisher() {
+	byte page, round
+
+	for (round : 1 .. 2) {
+		allocate(page)
+		lock(folio_lock)
+		if
+		:: !dirty
+			content[page] = data
+			lock(i_pages)
+			if
+#ifndef BREAK_second_look_at_dirty
+			:: entry == NONE && !dirty
+#else
+			:: entry == NONE
+#endif
+				refs[page]++
+				tracked = true
+				entry = page
+			:: else
+			fi
+			unlock(i_pages)
+		:: else
+		fi
+		unlock(folio_lock)
+		put(page)
+	}
+}
+
+active proctype writer() {
+	lock(folio_lock)
+	lookup_hook()
+	if
+	:: data++				// zeroing the end of a file dirties nothing
+	:: unlock(folio_lock)			// ext4 starts its transaction here
+		lock(folio_lock)
+		data++
+		mark_dirty()
+	fi
+	unlock(folio_lock)
+	finished = data
+}
+
+// Dirtying needs no folio lock.
+active proctype dirtier() { mark_dirty() }
+
+active proctype writeback() {
+end:	tagged
+	lock(folio_lock)
+	d_step { dirty = false; tagged = false }
+	unlock(folio_lock)
+}
+
+active proctype evictor() { drop() }
+
+// Any other user of the page allocator.
+active proctype stranger() {
+	byte page
+
+	allocate(page)
+	put(page)
+}
+
+active proctype reader() {
+	byte floor, page
+
+	floor = finished
+#ifndef BREAK_bypass_while_dirty
+	if
+	:: dirty -> goto original
+	:: else
+	fi
+#endif
+	page = entry
+	if
+	:: atomic { page != NONE && refs[page] > 0 -> refs[page]++ }
+	:: else -> goto original
+	fi
+	if
+#ifndef BREAK_second_look_at_entry
+	:: entry != page
+#endif
+	:: else -> assert(content[page] >= floor)
+	fi
+	put(page)
+original:
+	skip
+}

@@ -7,6 +7,7 @@
 mod map;
 mod placement;
 mod race;
+mod requests;
 mod semantics;
 
 use anyhow::{ensure, Result};
@@ -75,5 +76,13 @@ fn main() -> ExitCode {
     if std::env::args().nth(1).as_deref() == Some(placement::REPORT_TEXT) {
         return placement::report_text();
     }
-    kit::run(&[placement::TESTS, semantics::TESTS, race::TESTS].concat())
+    kit::run(
+        &[
+            placement::TESTS,
+            semantics::TESTS,
+            requests::TESTS,
+            race::TESTS,
+        ]
+        .concat(),
+    )
 }

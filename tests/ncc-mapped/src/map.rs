@@ -24,7 +24,7 @@ pub fn check(what: &str, result: i64) -> Result<()> {
 /// Runs `body` in a forked child, and returns its wait status.
 pub fn in_child(body: impl FnOnce() -> bool) -> Result<i32> {
     let mut status = 0;
-    // SAFETY: Callers have no other thread, and the child leaves by `_exit`.
+    // SAFETY: The child takes no lock that another thread may hold, and leaves by `_exit`.
     unsafe {
         let pid = libc::fork();
         check("fork", pid.into())?;

@@ -23,6 +23,7 @@ pub const TESTS: &[Test] = &[
         "a running process gets copies of shared pages",
         shared_converges,
     ),
+    ("a vast empty mapping does not stall the scan", vast_mapping),
     ("threads on both nodes do not bounce pages", threads),
 ];
 
@@ -112,6 +113,21 @@ fn sole_user() -> Result<()> {
     }
     ensure!(intact(&map));
     Ok(())
+}
+
+fn vast_mapping() -> Result<()> {
+    ncc().disable()?;
+    let path = create("vast", &[])?;
+    fs::File::options()
+        .write(true)
+        .open(&path)?
+        .set_len(1 << 43)?;
+    let map = Map::read_only(&create("mapped", &numbered(PAGES))?, libc::MAP_SHARED)?;
+    // The later mapping has the lower address, so the scan meets it first.
+    let vast = Map::read_only(&path, libc::MAP_SHARED)?;
+    ensure!(vast.address(0) < map.address(0) && intact(&map));
+    restart(true)?;
+    converge(&map, 1)
 }
 
 fn mapped_anew() -> Result<()> {

@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash disable=SC2034
-# Finds the Linux source and keeps an untouched copy of it in the cache.
+# Finds the Linux source, keeps an untouched copy in the cache, and patches others.
 # Source it after lib.sh.
 
 DEBIAN_TARBALL=/usr/src/linux-source-6.12.tar.xz
@@ -50,7 +50,17 @@ fetch_source() {
 	)
 }
 
-# sync_series TREE PATCH...: apply the patches to the side, then replace only
+# apply_patch TREE PATCH. The lines around a hook differ between stable releases. A
+# hunk that replaces a line is anchored by that line, so it may do without them.
+apply_patch() {
+	local apply=(patch -s -f --no-backup-if-mismatch -d "$1") rejects=$1/.rejects
+	rm -f "$rejects"
+	"${apply[@]}" -p1 -r "$rejects" <"$2" >/dev/null && return
+	[ -s "$rejects" ] && awk '/^@@/ { hunks++; new = 1 } /^-[^-]/ { anchored += new; new = 0 }
+		END { exit hunks != anchored }' "$rejects" && "${apply[@]}" -p0 -F3 <"$rejects"
+}
+
+# sync_series TREE [PATCH...]: apply the patches to the side, then replace only
 # the files of TREE that differ.
 sync_series() {
 	local tree=$1 stage=$1/.stage file patch
@@ -63,8 +73,8 @@ sync_series() {
 	while read -r file; do
 		[ ! -f "$PRISTINE/$file" ] || (cd "$PRISTINE" && cp --parents "$file" "$stage")
 	done <"$tree/.patched"
-	for patch; do
-		patch -s -f -p1 --no-backup-if-mismatch -d "$stage" <"$patch" ||
+	for patch in "$@"; do
+		apply_patch "$stage" "$patch" ||
 			die "$(basename "$patch") does not apply to this Linux source"
 	done
 	while read -r file; do

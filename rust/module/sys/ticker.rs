@@ -27,7 +27,7 @@ pub(crate) struct Ticker<T: Tick> {
 
 // SAFETY: A ticker can be stopped from any thread, and `T` is `Send` and `Sync`.
 unsafe impl<T: Tick> Send for Ticker<T> {}
-// SAFETY: The workqueue serialises concurrent kicks.
+// SAFETY: A shared reference allows nothing.
 unsafe impl<T: Tick> Sync for Ticker<T> {}
 
 impl<T: Tick> Ticker<T> {
@@ -39,13 +39,6 @@ impl<T: Tick> Ticker<T> {
             raw: NonNull::new(raw).ok_or(ENOMEM)?,
             _work: work,
         })
-    }
-
-    /// Brings the next run forward to now. Any context.
-    #[allow(dead_code)]
-    pub(crate) fn kick(&self) {
-        // SAFETY: The ticker is running, by the type's invariant.
-        unsafe { hooks::pagewise_ticker_kick(self.raw.as_ptr()) }
     }
 
     /// # Safety

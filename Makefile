@@ -4,7 +4,7 @@
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
 
-.PHONY: all torture setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test linux patches clean help
+.PHONY: all torture variants setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -37,9 +37,12 @@ bench: all stock ## Run the benchmarks (POLICY=NAME for one; BENCH="OPTIONS" add
 test: ## Build everything and run all checks and tests (SUITE=NAME runs one)
 	@scripts/test.sh $(SUITE)
 
-torture: debug tools ## Abuse the debug kernel with all policies on (MINUTES=120 SEED=1)
+torture: debug tools ## Abuse the debug kernel with all policies on (MINUTES=120 SEED=1 PARTS=...)
 	@scripts/setup.sh build test torture
-	@scripts/torture.sh $(or $(MINUTES),120) $(or $(SEED),1)
+	@scripts/torture.sh $(or $(MINUTES),120) $(or $(SEED),1) $(PARTS)
+
+variants: setup ## Check that the series builds without NUMA, swap, THP, memcg, MGLRU or itself
+	@scripts/variants.sh
 
 shell: all ## Open a shell in a two-node guest (VM="OPTIONS" changes it)
 	@build/bin/pagewise vm --nodes 2 --memory 1G --disk ext4 --swap 512M $(VM)

@@ -2,7 +2,7 @@
 
 //! Anonymous memory whose every page has a known content.
 
-use crate::{Work, PAGE};
+use crate::work::{Work, PAGE};
 use anyhow::{ensure, Result};
 use fastrand::Rng;
 use std::{io::Error, ops::Range, ptr};
@@ -41,6 +41,13 @@ impl Heap {
             base: map(pages)?,
             expected: vec![0; pages],
         })
+    }
+
+    /// With only its first page touched.
+    pub fn sparse(pages: usize) -> Result<Self> {
+        let mut heap = Self::new(pages)?;
+        heap.fill(0..1, 1);
+        Ok(heap)
     }
 
     fn ends(&self, page: usize) -> [*mut u64; 2] {

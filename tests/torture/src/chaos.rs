@@ -5,6 +5,7 @@
 //! The kernel may refuse most of these, as it may without the policies. A strike fails only where
 //! a refusal would be the module's fault.
 
+use crate::scratch::Scratch;
 use anyhow::{ensure, Result};
 use fastrand::Rng;
 use pagewise_kit::{self as kit, Cgroup, Policy};
@@ -14,11 +15,16 @@ use std::{fs, process::Command, thread, time::Duration};
 
 type Strike = fn(&mut Chaos) -> Result<()>;
 
-const STRIKES: &[(&str, Strike)] = &[
+/// These touch only the policies, so no program may behave differently for them.
+const QUIET: &[(&str, Strike)] = &[
     ("switch a policy", |chaos| chaos.switch()),
+    ("confine the policies", |chaos| chaos.confine()),
     ("switch all on", |_| enable_all()),
     ("rewrite a tunable", |chaos| chaos.tune()),
     ("reload the module", |_| reload()),
+];
+
+const LOUD: &[(&str, Strike)] = &[
     ("switch MGLRU", |chaos| kit::set_mglru(chaos.random.bool())),
     ("swap off and on", |chaos| chaos.swap()),
     ("compact", |_| kit::write("/proc/sys/vm/compact_memory", 1)),
@@ -32,13 +38,24 @@ const STRIKES: &[(&str, Strike)] = &[
     }),
     ("fail allocations", |chaos| chaos.fail_allocations()),
     ("provoke the OOM killer", |_| provoke_oom()),
+    ("unmount", |chaos| chaos.scratch()?.remount()),
+    ("fail disk I/O", |chaos| chaos.scratch()?.fail_io()),
 ];
 
 pub fn enable_all() -> Result<()> {
     Policy::all()?.iter().try_for_each(Policy::enable)
 }
 
-fn reload() -> Result<()> {
+/// The watchdog is for broken policies, so it must never fire on ours.
+pub fn expect_no_fault() -> Result<()> {
+    for policy in Policy::all()? {
+        let fault = policy.get("fault")?;
+        ensure!(fault == "none", "the watchdog stopped {policy:?}: {fault}");
+    }
+    Ok(())
+}
+
+pub fn reload() -> Result<()> {
     kit::unload_module()?;
     kit::load_module()?;
     enable_all()
@@ -71,22 +88,33 @@ fn entries(dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
 pub struct Chaos<'a> {
     random: Rng,
     workers: &'a Cgroup,
+    strikes: Vec<(&'static str, Strike)>,
+    scratch: Option<Scratch>,
     /// The strikes left in this round, so that each has its turn.
     round: Vec<(&'static str, Strike)>,
 }
 
 impl<'a> Chaos<'a> {
     pub fn new(seed: u64, workers: &'a Cgroup) -> Self {
+        let mut chaos = Self::quiet(seed, workers);
+        chaos.strikes.extend(LOUD);
+        chaos
+    }
+
+    /// Only what a stock kernel has no counterpart of.
+    pub fn quiet(seed: u64, workers: &'a Cgroup) -> Self {
         Self {
             random: Rng::with_seed(seed),
             workers,
+            strikes: QUIET.to_vec(),
+            scratch: None,
             round: Vec::new(),
         }
     }
 
     pub fn strike(&mut self) -> Result<()> {
         if self.round.is_empty() {
-            self.round = STRIKES.to_vec();
+            self.round.clone_from(&self.strikes);
             self.random.shuffle(&mut self.round);
         }
         if let Some((name, strike)) = self.round.pop() {
@@ -94,10 +122,16 @@ impl<'a> Chaos<'a> {
             strike(self).map_err(|error| error.context(name))?;
         }
         self.pause();
-        Ok(())
+        expect_no_fault()
     }
 
-    fn pause(&mut self) {
+    fn scratch(&mut self) -> Result<&mut Scratch> {
+        let scratch = self.scratch.take();
+        let scratch = scratch.map_or_else(|| Scratch::new(self.random.fork()), Ok)?;
+        Ok(self.scratch.insert(scratch))
+    }
+
+    pub fn pause(&mut self) {
         thread::sleep(Duration::from_millis(self.random.u64(100..900)));
     }
 
@@ -108,6 +142,19 @@ impl<'a> Chaos<'a> {
 
     fn switch(&mut self) -> Result<()> {
         self.policy()?.set("enabled", self.random.u8(..2))
+    }
+
+    fn confine(&mut self) -> Result<()> {
+        let choices = [
+            "all",
+            "none",
+            "inherit",
+            "inherit",
+            "ncc srm",
+            "token dulo amsqm",
+        ];
+        let choice = self.random.choice(choices).unwrap_or_default();
+        self.workers.set("memory.pagewise", choice)
     }
 
     /// Tries numbers of every size until one is in range.

@@ -2,7 +2,7 @@
 
 //! A file whose every page has a known content, read by `read` and through a lasting mapping.
 
-use crate::{Work, PAGE};
+use crate::work::{Work, PAGE};
 use anyhow::{ensure, Result};
 use fastrand::Rng;
 use std::os::{fd::AsRawFd, unix::fs::FileExt};
@@ -75,6 +75,14 @@ impl Data {
             );
         }
         Ok(())
+    }
+
+    /// Reads the pages often enough to earn replicas.
+    pub fn reread(&self, pages: Range<usize>) -> Result<()> {
+        let starts = pages.step_by(128).collect::<Vec<_>>().repeat(4);
+        starts
+            .into_iter()
+            .try_for_each(|start| self.read(start..start + 128))
     }
 
     fn look(&self, pages: Range<usize>) -> Result<()> {

@@ -1,0 +1,35 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Builds Linux's own mm and cgroup selftests into build/selftests/.
+# The stock kernel must have been built: they use its tree and headers.
+
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+# shellcheck source=scripts/source.sh
+. "$ROOT/scripts/source.sh"
+
+fetch_source
+lock stock
+tree=$KERNELS/stock
+out=$tree/obj/selftests
+[ -f "$tree/obj/.kernel-key" ] || die "the stock kernel is missing: run 'make stock'"
+
+# build GROUP [TARGET...]
+build() {
+	env -u MAKEFLAGS make -s -j"$JOBS" -C "$tree/tools/testing/selftests/$1" "${@:2}" \
+		OUTPUT="$out.part" KHDR_INCLUDES="-isystem $tree/obj/usr/include" \
+		USERCFLAGS="-O1 -w" CAN_BUILD_I386=0 >/dev/null
+}
+
+if [ ! -d "$out" ]; then
+	say "Building the kernel's selftests (2 minutes)"
+	kmake stock -s -j"$JOBS" headers
+	mkdir -p "$out.part"
+	# Set-up may have unpacked libcap and libnuma instead of installing them.
+	export CPATH=$TOOLS/root/usr/include LIBRARY_PATH=$TOOLS/root/usr/lib/x86_64-linux-gnu
+	build mm
+	build cgroup "$out.part"/test_{memcontrol,kmem}
+	mv "$out.part" "$out"
+fi
+mkdir -p "$BUILD"
+ln -sfn "$out" "$BUILD/selftests"

@@ -133,7 +133,10 @@ fn vast_mapping() -> Result<()> {
 fn mapped_anew() -> Result<()> {
     let (_, map) = replicated(libc::MAP_SHARED)?;
     ncc().set("promote", 1)?;
+    ncc().set("scan_pages", 65536)?;
     kit::wait_until("the pages to be held once", 60, || {
+        // The scan replaces any original that the third pass mapped.
+        map.touch();
         Ok(ncc().stat("replicas")? == 0)
     })?;
     converge(&map, 1)?;

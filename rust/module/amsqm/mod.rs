@@ -32,7 +32,7 @@ tunables!(tunables {
     threshold_percent: 50, 1..=100;
     padding_permille: 20, 0..=1000;
     run_pages: 64, 4..=512;
-    scatter_pages: 40, 0..=255;
+    scatter_pages: 36, 0..=255;
     streak: 1, 1..=4096;
     fetch_order: 6, 0..=7;
     swap_split_order: 2, 2..=10;

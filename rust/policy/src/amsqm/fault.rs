@@ -127,7 +127,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
     /// Whether a long run leads to `page` from the part of a region in which the mapping begins.
     fn runs_in(&self, page: u64, params: &Params) -> bool {
         let head = behind(page).and_then(|key| self.queues.find(key));
-        let needed = u32::from(params.run) << self.record.caution;
+        let needed = self.run_needed(params);
         head.is_some_and(|id| u32::from(self.queues.value(id).run) >= needed)
     }
 
@@ -138,9 +138,9 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             return false;
         };
         let filled = probe.filled();
-        self.record.blank = filled == 0;
         self.score(filled >= DENSE, params);
-        if self.record.blank || params.earned(filled) {
+        // A page that was filled with zeros proves nothing either way.
+        if filled == 0 || params.earned(filled) {
             self.close_bet(id);
         } else if passed && self.queues.value(id).bet.is_some() {
             let region = probe.region;
@@ -163,6 +163,15 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         // A streak of twice what a bet needs makes up for one loss.
         if u32::from(record.wins) >= u32::from(params.streak) << (record.caution + 1) {
             record.caution = record.caution.saturating_sub(1);
+        }
+    }
+
+    /// The run that earns a trial. It is short for a process that has lost none, because all of
+    /// it is copied, which is most of what a short program pays.
+    fn run_needed(&self, params: &Params) -> u32 {
+        match self.record.caution {
+            0 if params.run < REGION_PAGES => u32::from(params.run / 4),
+            caution => u32::from(params.run) << caution,
         }
     }
 
@@ -225,7 +234,9 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         self.grew(id, pages);
         // As in the paper, filling in a page is no second use.
         let ghost = self.queues.list(id).is_some_and(List::is_ghost);
-        self.requeue(id, ghost.then_some(List::T1));
+        if strayed || ghost || self.queues.value(id).size() != self.queues.size(id) {
+            self.requeue(id, ghost.then_some(List::T1));
+        }
         grant
     }
 
@@ -277,11 +288,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             return false;
         }
         let earned = region.claim == Claim::Reserved && params.earned(region.touched() + 1);
-        let run = if self.record.blank && self.record.caution == 0 {
-            u32::from(params.run / 4)
-        } else {
-            u32::from(params.run) << self.record.caution
-        };
+        let run = self.run_needed(params);
         let on_trial = !earned;
         let promising = region.anchored && u32::from(region.run) >= run && self.may_bet(now);
         let swarmed = self.is_swarmed(&region, params);

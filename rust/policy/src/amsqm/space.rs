@@ -18,7 +18,8 @@ pub struct Params {
     pub balance: Balance,
     /// Pages that may be mapped ahead of faults, per thousand of the process's.
     pub padding: u16,
-    /// Consecutive pages from a region's edge that earn it a huge page on trial.
+    /// Consecutive pages from a region's edge that earn it a huge page on trial; a quarter
+    /// as many until one is lost.
     pub run: u16,
     /// Scattered faults that earn a trial, if the fill keeps coming back; 0 for never.
     pub scatter: u8,
@@ -36,7 +37,7 @@ impl Default for Params {
             balance: Balance::default(),
             padding: 20,
             run: 64,
-            scatter: 40,
+            scatter: 36,
             streak: 1,
             fetch_order: 6,
             cold: 10,
@@ -76,8 +77,6 @@ pub(super) struct Record {
     pub(super) wariness: u8,
     pub(super) open: u16,
     pub(super) latest: Option<u64>,
-    /// The last huge page looked at was filled with zeros, which proves nothing either way.
-    pub(super) blank: bool,
 }
 
 /// The policy's state for one process.

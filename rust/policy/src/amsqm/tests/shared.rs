@@ -43,7 +43,7 @@ fn a_backlog_holds_one_process_until_it_is_full() {
 fn faults_heard_of_late_earn_a_huge_page_but_undo_none() {
     let (mut space, params) = (Space::new(vec![Slot::default(); 4]), Params::default());
     let asked = (512..1024).position(|page| space.missed(page, true, 0, &params));
-    assert_eq!(asked, Some(params.run.into()));
+    assert_eq!(asked, Some(usize::from(params.run / 4)));
     space.promoted(1, true, false, 0);
     space.missed(600, true, 0, &params);
     assert_eq!(space.witness(1024), Some(1));

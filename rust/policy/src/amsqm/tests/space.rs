@@ -52,7 +52,7 @@ fn swarm(first: u64, pages: u64) -> Vec<u64> {
 
 #[test]
 fn a_heap_filled_all_over_is_huge_early_if_memory_is_plentiful() {
-    for (plenty, faults) in [(true, 40), (false, 257)] {
+    for (plenty, faults) in [(true, 36), (false, 257)] {
         let mut machine = Machine::new();
         machine.plenty = plenty;
         machine.heat(&swarm(1, 512), 3);

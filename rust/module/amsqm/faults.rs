@@ -107,6 +107,20 @@ impl State {
                 Some(Some(Chore::Demote { region, order })) => {
                     _ = split(mm, region, order, Split::AsUnused);
                 }
+                Some(Some(Chore::Rate {
+                    region,
+                    elapsed,
+                    order,
+                })) => {
+                    if let Some(sample) = survey(mm, context, region) {
+                        let swapped = mm.swapped() as u64;
+                        self.registry.with(mm, |process| {
+                            process
+                                .space
+                                .rated(&sample, (elapsed, order), swapped, &params())
+                        });
+                    }
+                }
                 _ => break,
             }
         }

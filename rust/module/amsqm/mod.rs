@@ -35,6 +35,7 @@ tunables!(tunables {
     scatter_pages: 36, 0..=255;
     streak: 1, 1..=4096;
     fetch_order: 6, 0..=7;
+    demand_percent: 200, 0..=10_000;
     swap_split_order: 2, 2..=10;
     cold_samples: 10, 1..=250;
     sample_ms: 200, 10..=10_000;
@@ -76,6 +77,7 @@ fn params() -> Params {
         scatter: tunables::scatter_pages.get() as u8,
         streak: tunables::streak.get() as u16,
         fetch_order: tunables::fetch_order.get() as u8,
+        demand: tunables::demand_percent.get() as u16,
         cold: tunables::cold_samples.get() as u8,
     }
 }

@@ -59,7 +59,7 @@ impl State {
                     None => break,
                 }
             }
-            if freed >= wanted || probes == 0 {
+            if freed >= wanted || (probes == 0 && !desperate) {
                 break;
             }
         }

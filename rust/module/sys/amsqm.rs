@@ -143,6 +143,12 @@ impl Mm {
         unsafe { hooks::pagewise_amsqm_mm_pages(self.raw()) }
     }
 
+    /// Roughly its pages in swap.
+    pub(crate) fn swapped(&self) -> usize {
+        // SAFETY: The pointer is valid, by the type's invariant.
+        unsafe { hooks::pagewise_amsqm_mm_swapped(self.raw()) }
+    }
+
     /// Asks for [`Decisions::resume`], if the current task belongs to this address space.
     pub(crate) fn defer(&self) -> bool {
         // SAFETY: The pointer is only compared.

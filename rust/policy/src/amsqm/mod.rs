@@ -7,6 +7,7 @@
 //! faults and of samples of the page tables, and answers with folio orders and [`Chore`]s.
 
 mod backlog;
+mod demand;
 mod fault;
 mod ledger;
 mod pressure;

@@ -118,18 +118,23 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         let region = self.queues.value_mut(id);
         (region.idle, region.huge) = (0, false);
         let by_run = region.run.checked_ilog2().filter(|&order| order >= 3);
+        let (scattered, by_demand) = (region.run == 0, region.demand.order);
+        let chore = scattered && self.note_demand(id, params);
         self.grew(id, 1);
         self.requeue(id, Some(List::T2));
         if !major {
-            return Grant::default();
+            return Grant { order: 0, chore };
         }
 
         let order = self.locality.order().max(by_run.unwrap_or(0) as u8);
-        let order = order.min(params.fetch_order);
-        let order = if order >= 2 { order } else { 0 };
-        self.want(order);
-        let chore = reclaiming && self.shortage.strike(now) && self.demote(params);
-        Grant { order, chore }
+        let block = |order: u8| Some(order.min(params.fetch_order)).filter(|&order| order >= 2);
+        // Demand says nothing of which pages are used together, and so asks for no page size.
+        self.want(block(order).unwrap_or(0));
+        let demoted = reclaiming && self.shortage.strike(now) && self.demote(params);
+        Grant {
+            order: block(order.max(by_demand)).unwrap_or(0),
+            chore: chore || demoted,
+        }
     }
 
     /// Raises the target of the size that would have served a fault, at the others' expense.

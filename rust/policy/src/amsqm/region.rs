@@ -2,6 +2,7 @@
 
 //! What is known of one 2 MiB region.
 
+use super::demand::Demand;
 use super::{REGION_ORDER, REGION_PAGES};
 
 /// A region this full is huge at next to no cost in memory.
@@ -55,6 +56,7 @@ impl Bet {
 #[derive(Clone, Copy, Default)]
 pub struct Region {
     pub(super) bet: Option<Bet>,
+    pub(super) demand: Demand,
     /// Pages resident or in swap.
     pub(super) used: u16,
     /// Pages mapped ahead of a fault, and not known to have been wanted.

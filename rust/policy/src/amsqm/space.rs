@@ -27,6 +27,9 @@ pub struct Params {
     pub streak: u16,
     /// The largest block to read from swap at once.
     pub fetch_order: u8,
+    /// The rate of swap faults, in percent of the process's, from which a region is read in
+    /// blocks; 0 for never.
+    pub demand: u16,
     /// Samples without an access after which a region is cold.
     pub cold: u8,
 }
@@ -40,6 +43,7 @@ impl Default for Params {
             scatter: 36,
             streak: 1,
             fetch_order: 6,
+            demand: 200,
             cold: 10,
         }
     }
@@ -64,6 +68,13 @@ pub enum Chore {
     Trim { region: u64 },
     /// Split its folios to this order.
     Demote { region: u64, order: u8 },
+    /// Sample it, and call [`Space::rated`]. Its latest swap faults took as long as `elapsed` of
+    /// the process's, and read blocks of `order`.
+    Rate {
+        region: u64,
+        elapsed: u32,
+        order: u8,
+    },
 }
 
 /// How bets have gone lately.
@@ -93,6 +104,8 @@ pub struct Space<S> {
     pub(super) pass: u8,
     /// The region of the last fault on new memory.
     pub(super) faulted: u64,
+    /// Swap faults that continued no run; this wraps.
+    pub(super) demands: u32,
     chores: [Option<Chore>; 4],
 }
 
@@ -106,6 +119,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             padding: 0,
             pass: 0,
             faulted: 0,
+            demands: 0,
             chores: [None; 4],
         }
     }

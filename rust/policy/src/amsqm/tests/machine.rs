@@ -167,6 +167,8 @@ impl Machine {
                     }
                     self.space.gambled(region, made, self.now);
                 }
+                // Nothing here is ever swapped.
+                Chore::Rate { .. } => {}
                 Chore::Trim { region } => self.split(region, 0),
                 Chore::Demote { region, order } => self.split(region, order),
             }

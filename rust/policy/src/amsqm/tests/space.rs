@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use super::super::{Balance, Params, Probe, Region, Sample, Slot, Space, REGION_ORDER};
+use super::super::{Balance, Chore, Params, Probe, Region, Sample, Slot, Space, REGION_ORDER};
 use super::machine::Machine;
 use proptest::prelude::*;
+use proptest::test_runner::{RngAlgorithm, TestRng};
 
 fn dense(regions: u64) -> (Machine, Vec<u64>) {
     let (mut machine, pages) = (Machine::new(), Vec::from_iter(512..512 * (regions + 1)));
@@ -13,7 +14,7 @@ fn dense(regions: u64) -> (Machine, Vec<u64>) {
 
 #[test]
 fn an_entry_is_small_beside_its_page_table() {
-    assert!(size_of::<Slot<Region>>() <= 64);
+    assert!(size_of::<Slot<Region>>() <= 72);
 }
 
 #[test]
@@ -162,6 +163,41 @@ fn the_block_read_from_swap_is_the_size_that_gets_used() {
     assert_eq!(swap_faults(&mut machine, random, true), 0);
 }
 
+/// The orders read for random faults on the first `hot` of 16 regions, which stay half in swap.
+fn demand(hot: u64) -> Vec<u8> {
+    let (mut space, params) = (Space::new(vec![Slot::default(); 16]), Params::default());
+    let mut rng = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
+    let fault = |_| {
+        let page = rng.next_u64() % (hot * 512);
+        let grant = space.swap_fault(page, (true, false), 0, &params);
+        if let Some(Chore::Rate {
+            region,
+            elapsed,
+            order,
+        }) = space.next_chore()
+        {
+            let sample = Sample {
+                region,
+                swapped: 256,
+                ..Sample::default()
+            };
+            space.rated(&sample, (elapsed, order), 16 * 256, &params);
+        }
+        grant.order
+    };
+    (0..4000).map(fault).collect()
+}
+
+#[test]
+fn only_regions_in_more_demand_than_the_rest_are_read_in_blocks() {
+    let blocks = |hot| demand(hot).into_iter().filter(|&order| order > 0).count();
+    assert!(blocks(16) < 4000 / 50, "{}", blocks(16));
+    assert!(blocks(4) > 4000 * 9 / 10, "{}", blocks(4));
+    let mut growth = demand(1);
+    growth.dedup();
+    assert_eq!(growth[..4], [0, 3, 5, 6]);
+}
+
 #[test]
 fn victims_are_cold_and_those_used_once_go_first() {
     let (mut machine, pages) = dense(2);
@@ -194,6 +230,7 @@ fn any_params() -> impl Strategy<Value = Params> {
         0..=7u8,
         1..=250u8,
         0..=255u8,
+        0..=10_000u16,
     );
     (balance, rest).prop_map(|((alpha, beta, gamma, threshold), rest)| Params {
         balance: Balance {
@@ -208,6 +245,7 @@ fn any_params() -> impl Strategy<Value = Params> {
         fetch_order: rest.3,
         cold: rest.4,
         scatter: rest.5,
+        demand: rest.6,
     })
 }
 
@@ -247,6 +285,12 @@ fn feed(space: &mut Space<Vec<Slot<Region>>>, page: u64, bits: u64, now: u32, pa
                 ..Sample::default()
             };
             space.observe(&sample, now, params);
+            space.rated(
+                &sample,
+                (bits as u32, bits as u8),
+                bits >> pages(0).min(63),
+                params,
+            );
         }
         7 => _ = space.inspected(region, pages(0), params),
         8 if bit(2) => space.gambled(region, bit(0), now),

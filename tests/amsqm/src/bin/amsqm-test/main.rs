@@ -90,6 +90,7 @@ fn main() -> ExitCode {
         ("pressure/no_swap", pressure::no_swap),
         ("pressure/cold_first", pressure::cold_first),
         ("pressure/thrash", pressure::thrash),
+        ("pressure/demand", pressure::demand),
         ("service/cgroup", service::cgroup),
         ("service/tracepoints", service::tracepoints),
         ("neighbours/greedy_user", neighbours::greedy_user),

@@ -6,7 +6,7 @@ use super::{heat, heat_until, started, stopped};
 use amsqm_tests::{regions, shuffled, Heap, PAGE, REGION};
 use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
-use pagewise_kit::{set_mglru, wait_until, Cgroup};
+use pagewise_kit::{set_mglru, vmstat, wait_until, Cgroup};
 
 fn under_both_lrus(test: impl Fn(&Cgroup) -> Result<()>) -> Result<()> {
     for mglru in [true, false] {
@@ -117,4 +117,27 @@ pub fn thrash() -> Result<()> {
         heat_until(&mut heap, regions(0..4), |usage| usage.huge == 4 * REGION)?;
         heap.verify(heap.all())
     })
+}
+
+/// A region that takes all the faults is read back in blocks, although they come in no order.
+pub fn demand() -> Result<()> {
+    let _policy = started()?;
+    let cgroup = Cgroup::new("demand")?;
+    cgroup.enter()?;
+    let mut heap = Heap::new(3)?;
+    heap.write(heap.all());
+    let pages = shuffled(regions(1..2), &mut Rng::with_seed(6));
+    wait_until("the heap to be swapped", 60, || {
+        // Falling short of the amount is an error, and of no matter here.
+        _ = cgroup.set("memory.reclaim", "6M");
+        Ok(heap.usage()?.resident == 0)
+    })?;
+    let before = vmstat("pgmajfault")?;
+    heap.verify(pages)?;
+    let faults = vmstat("pgmajfault")? - before;
+    ensure!(
+        (1..REGION as u64 / 3).contains(&faults),
+        "{faults} major faults"
+    );
+    Ok(())
 }

@@ -51,6 +51,26 @@ pub struct Grant {
     pub chore: bool,
 }
 
+/// How a process's faults on new memory move among its regions.
+#[derive(Default)]
+pub(super) struct Trail {
+    region: u64,
+    /// The last move was a return.
+    returning: bool,
+}
+
+impl Trail {
+    /// Notes a fault, which may lie `backwards` from its region's last. Gives its weight as a
+    /// return: one that follows another is no chance.
+    fn step(&mut self, region: u64, backwards: bool) -> u8 {
+        if core::mem::replace(&mut self.region, region) == region {
+            return 0;
+        }
+        let again = core::mem::replace(&mut self.returning, backwards);
+        u8::from(backwards) * if again { MIN_RETURNS } else { 1 }
+    }
+}
+
 /// The region that an orderly fill arriving at `page` would have just left.
 fn behind(page: u64) -> Option<u64> {
     match locate(page) {
@@ -73,7 +93,13 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
 
     /// The huge page to probe before calling [`Self::first_fault`].
     pub fn witness(&self, page: u64) -> Option<u64> {
-        if let Some(id) = self.neighbour(page) {
+        // Away from an edge and from other regions, the fill has come from its last fault.
+        let previous = || {
+            self.queues
+                .find(self.trail.region)
+                .filter(|_| behind(page).is_none())
+        };
+        if let Some(id) = self.neighbour(page).or_else(previous) {
             // A wide bet is too early in its fill for a probe to say anything.
             let region = self.queues.value(id);
             return (region.huge && !region.has_wide_bet()).then(|| self.queues.key(id));
@@ -118,6 +144,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         if (populating || u32::from(self.record.wins) >= streak) && self.may_bet(now) {
             if let Some(id) = self.entry(key) {
                 self.make_huge(id, Some(Bet::new(now, 1, false)));
+                self.trail.step(key, false);
                 grant.order = REGION_ORDER;
             }
         }
@@ -208,17 +235,18 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             );
             self.queues.set_pages(id, 0);
         }
-        let strayed = core::mem::replace(&mut self.faulted, key) != key;
-        let returned = strayed && self.queues.value(id).last() > Some(offset);
+        let strayed = self.trail.region != key;
+        let backwards = whole && self.queues.value(id).last() > Some(offset);
+        let returns = self.trail.step(key, backwards);
         let rising = self.follow(id, offset);
         let region = self.queues.value_mut(id);
         region.whole = whole;
         region.scattered = region.scattered.saturating_add((region.run == 0).into());
-        region.returns = region.returns.saturating_add(returned.into());
+        region.returns = region.returns.saturating_add(returns);
 
         let mut grant = Grant::default();
         if !self.is_short(now) {
-            grant.chore = self.ask_promotion(id, now, params);
+            grant.chore = self.ask_promotion(id, strayed, now, params);
             if rising && !grant.chore {
                 grant.order = self.ramp(id, offset, max_order, total, params);
             }
@@ -274,15 +302,18 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         false
     }
 
-    /// Whether a region is being filled quickly, in no order, and in turn with others.
-    fn is_swarmed(&self, region: &Region, params: &Params) -> bool {
+    /// Whether a region is being filled in turn with others: quickly and in no order, or by a run
+    /// from which the fill has just `strayed`.
+    fn is_swarmed(&self, region: &Region, strayed: bool, params: &Params) -> bool {
         let needed = u16::from(params.scatter) << self.record.wariness;
-        let busy = needed > 0 && u16::from(region.scattered) >= needed;
-        busy && region.returns >= MIN_RETURNS && region.claim == Claim::Reserved
+        let scattered = u16::from(region.scattered) >= needed && region.returns >= MIN_RETURNS;
+        let abreast =
+            strayed && region.anchored && region.run >= needed && self.record.caution == 0;
+        needed > 0 && (scattered || abreast) && region.claim == Claim::Reserved
     }
 
     /// Queues a promotion if this fault makes the region promising or takes it past the threshold.
-    fn ask_promotion(&mut self, id: Id, now: u32, params: &Params) -> bool {
+    fn ask_promotion(&mut self, id: Id, strayed: bool, now: u32, params: &Params) -> bool {
         let region = *self.queues.value(id);
         if !region.whole || region.wait > 0 || region.claim == Claim::Demoted {
             return false;
@@ -291,7 +322,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         let run = self.run_needed(params);
         let on_trial = !earned;
         let promising = region.anchored && u32::from(region.run) >= run && self.may_bet(now);
-        let swarmed = self.is_swarmed(&region, params);
+        let swarmed = self.is_swarmed(&region, strayed, params);
         let region = self.queues.key(id);
         let asked = match earned || promising {
             true => self.assign(Chore::Promote { region, on_trial }),

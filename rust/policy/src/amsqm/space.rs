@@ -2,6 +2,7 @@
 
 //! One process's regions, and the changes of size that they go through.
 
+use super::fault::Trail;
 use super::pressure::{Locality, Shortage};
 use super::queues::{Balance, Queues};
 use super::region::{Bet, Claim, Region, MIN_RETURNS};
@@ -102,8 +103,7 @@ pub struct Space<S> {
     /// The sum of the regions' padding.
     pub(super) padding: u64,
     pub(super) pass: u8,
-    /// The region of the last fault on new memory.
-    pub(super) faulted: u64,
+    pub(super) trail: Trail,
     /// Swap faults that continued no run; this wraps.
     pub(super) demands: u32,
     chores: [Option<Chore>; 4],
@@ -118,7 +118,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
             shortage: Shortage::default(),
             padding: 0,
             pass: 0,
-            faulted: 0,
+            trail: Trail::default(),
             demands: 0,
             chores: [None; 4],
         }

@@ -62,6 +62,22 @@ fn a_heap_filled_all_over_is_huge_early_if_memory_is_plentiful() {
 }
 
 #[test]
+fn no_order_of_filling_takes_many_regions_to_the_threshold() {
+    let orders: [fn(u64) -> u64; 3] = [
+        |page| page % 16,
+        |page| page % 512,
+        |page| page / 512 * 5 % 16 * 512 + (page * 167 + 9) % 512,
+    ];
+    for order in orders {
+        let (mut machine, mut pages) = (Machine::new(), Vec::from_iter(512..17 * 512));
+        pages.sort_by_key(|&page| order(page));
+        machine.write(pages);
+        assert_eq!(machine.huge(), 16);
+        assert!(machine.faults < 16 * 40, "{} faults", machine.faults);
+    }
+}
+
+#[test]
 fn lost_gambles_are_paid_back_and_not_repeated() {
     let mut machine = Machine::new();
     machine.write(swarm(1, 128));

@@ -29,6 +29,7 @@ pub const TESTS: &[Test] = &[
         "a private write copies, and survives a writer",
         copy_on_write,
     ),
+    ("a private page that KSM found zero stays so", merged_zeroes),
     ("a debugger's write stays private", debugger_write),
     ("a pinned page follows the file", pin),
     ("a futex in a shared mapping works", futex),
@@ -117,6 +118,38 @@ fn copy_on_write() -> Result<()> {
     // Now that it has private pages, fork copies this mapping's page table.
     let status = in_child(|| overwrite(&path, 41).is_ok() && map.word(41) == NEW)?;
     ensure!(status == 0 && map.word(40) == 7 && map.word(41) == NEW);
+    Ok(())
+}
+
+fn merged_zeroes() -> Result<()> {
+    let ksm = Path::new("/sys/kernel/mm/ksm");
+    if !ksm.exists() {
+        return Err(kit::skip("this kernel has no KSM"));
+    }
+    let (path, map) = replicated(MAP_PRIVATE)?;
+    // SAFETY: The page is inside the mapping, and is written once it is writable.
+    unsafe {
+        let page = map.address(40);
+        check(
+            "mprotect",
+            libc::mprotect(page, PAGE, PROT_READ | PROT_WRITE).into(),
+        )?;
+        page.cast::<u8>().write_bytes(0, PAGE);
+        check(
+            "madvise",
+            libc::madvise(page, PAGE, libc::MADV_MERGEABLE).into(),
+        )?;
+    }
+    kit::write(ksm.join("use_zero_pages"), 1)?;
+    kit::write(ksm.join("run"), 1)?;
+    let merged = || Ok(kit::read(ksm.join("ksm_zero_pages"))? != "0");
+    kit::wait_until("KSM to merge the page", 60, merged)?;
+    kit::write(ksm.join("run"), 0)?;
+
+    let mut pinned = [1; 8];
+    File::open("/proc/self/mem")?.read_exact_at(&mut pinned, map.address(40) as u64)?;
+    overwrite(&path, 41)?;
+    ensure!(pinned == [0; 8] && map.word(40) == 0 && map.word(41) == NEW);
     Ok(())
 }
 

@@ -31,7 +31,7 @@ copy() {
 	find "$BUILD/bin" -maxdepth 1 -type f -exec install -D -t "$lib/bin" {} +
 	for flavour in release stock debug; do
 		[ -f "$BUILD/$flavour/bzImage" ] || continue
-		find "$BUILD/$flavour/" -maxdepth 1 \( -name bzImage -o -name '*.ko' \) \
+		find "$BUILD/$flavour/" -maxdepth 1 \( -name bzImage -o -name '*.ko' \) ! -name '*hostile*' \
 			-exec install -D -m 644 -t "$lib/$flavour" {} +
 	done
 	mkdir -p "$lib/tests"

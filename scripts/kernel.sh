@@ -147,5 +147,5 @@ done
 [ "$flavour" = stock ] || build_module pagewise "${MODULE[@]}"
 build_module pagewise_disk qemu/disk/{Kbuild,driver.c,timing.c,timing.h}
 build_module pagewise_probe qemu/probe/{Kbuild,probe.c}
-[ "$flavour" != debug ] ||
+[ "$flavour" = stock ] ||
 	build_module pagewise_hostile qemu/hostile/{Kbuild,hostile.h,main.c,pages.c,reclaim.c}

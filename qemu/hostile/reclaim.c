@@ -72,7 +72,9 @@ static void make_stuck(struct pagewise_reclaim *rc)
 static void take_stuck(struct pagewise_reclaim *rc)
 {
 	for (int i = 0; i < NR_STUCK; i++) {
-		if (stuck[i])
+		/* Naming a dirty file folio counts as progress, since it starts a write. */
+		if (stuck[i] && (folio_test_anon(stuck[i]) ||
+				 !(folio_test_dirty(stuck[i]) || folio_test_writeback(stuck[i]))))
 			pagewise_reclaim_take(rc, folio_pfn(stuck[i]), 0, TAKE_ANYTHING);
 	}
 }

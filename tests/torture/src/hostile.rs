@@ -6,10 +6,11 @@ use crate::chaos;
 use crate::work::{Pair, Workers};
 use anyhow::{ensure, Result};
 use pagewise_kit::{self as kit, Policy};
+use std::path::Path;
 
 const MODULE: &str = "pagewise_hostile";
 /// The limit on each wait. A test that passes needs a few seconds.
-const PATIENCE: u64 = 240;
+const PATIENCE: u64 = 120;
 
 pub const TESTS: &[kit::Test] = &[
     ("hostile: wrong pages", || {
@@ -17,10 +18,10 @@ pub const TESTS: &[kit::Test] = &[
     }),
     ("hostile: wrong sizes", || lie("wrong_sizes", "amsqm", "")),
     ("hostile: wrong colours", || lie("wrong_colors", "srm", "")),
-    ("hostile: pages that cannot be freed", || {
+    ("stalled: by pages that cannot be freed", || {
         stall("stuck_pages", "dulo", "could not be freed")
     }),
-    ("hostile: protects everything", || {
+    ("stalled: by protecting everything", || {
         stall("protects_all", "token", "")
     }),
     ("hostile: never frees", never_frees),
@@ -36,7 +37,9 @@ struct Hostile(Policy);
 impl Hostile {
     fn load(parameters: &str, policy: &str) -> Result<Self> {
         Policy::all()?.iter().try_for_each(Policy::disable)?;
-        kit::insmod(&crate::built(&format!("debug/{MODULE}.ko"))?, parameters)?;
+        let debug = Path::new("/proc/lockdep").exists();
+        let kernel = if debug { "debug" } else { "release" };
+        kit::insmod(&crate::built(&format!("{kernel}/{MODULE}.ko"))?, parameters)?;
         Ok(Self(Policy::new(policy)))
     }
 

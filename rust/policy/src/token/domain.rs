@@ -125,9 +125,15 @@ impl Round<'_> {
         job.waited() >= millis(self.params.hold_ms)
     }
 
+    fn has_thrashed_long(&self, job: &Job) -> bool {
+        job.waited() >= millis(self.params.self_reclaim_ms).saturating_mul(TRIAL_PATIENCE)
+    }
+
     fn grant(&mut self, index: usize, role: Role, reason: Reason) {
+        let doubtful = |job| self.is_oversize(job) && self.has_thrashed_long(job);
+        let on_trial = self.jobs.get(index).is_some_and(doubtful);
         if let Some(job) = self.jobs.get_mut(index) {
-            job.grant(role);
+            job.grant(role, on_trial);
             (self.report)(index, reason);
         }
     }
@@ -292,8 +298,7 @@ impl Round<'_> {
     fn deserves_trial(&self, job: &Job) -> bool {
         let mut rivals = self.with_role(Role::Contender);
         let has_rival = rivals.any(|(_, other)| other.wants() && !core::ptr::eq(other, job));
-        let patience = millis(self.params.self_reclaim_ms).saturating_mul(TRIAL_PATIENCE);
-        has_rival && (job.sample.priority > 0 || job.waited() >= patience)
+        has_rival && (job.sample.priority > 0 || self.has_thrashed_long(job))
     }
 
     /// Why `job` may take the token now, if it may. Holders that it outranks do not count: they
@@ -349,8 +354,10 @@ impl Round<'_> {
         let waiters = waiters.filter(|(_, job)| job.is_thrashing()).count() as u64;
         let stretch = waiters.saturating_mul(100 * 100) / self.params.waiter_percent.max(1);
         let stretch = u32::try_from(stretch).unwrap_or(u32::MAX);
-        // Holders that load need the disk. One that runs needs only a CPU.
-        let pace = match self.holders().all(Job::is_loading) {
+        // Holders that load need the disk. One that runs needs only a CPU, and one on trial is not
+        // worth leaving the disk idle for.
+        let needs_disk = |job: &Job| job.is_loading() && !job.is_on_trial();
+        let pace = match self.holders().all(needs_disk) {
             true => Pace::Elapsed(stretch),
             false => Pace::Cpu(stretch),
         };

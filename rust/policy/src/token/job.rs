@@ -28,6 +28,8 @@ const WALK_PERIOD: u64 = 100 * MS;
 const WALK_PERIOD_PER_PAGE: u64 = 8_000;
 /// A job that is not protected is walked this many times less often.
 const CONTENDER_WALKS: u64 = 10;
+/// A holder on trial may reclaim from itself for this share of `self_reclaim_ms`.
+const TRIAL_STRAIN_PERCENT: u64 = 5;
 /// The penalty for not fitting doubles at most this many times.
 const MAX_STRIKES: u32 = 6;
 
@@ -45,6 +47,8 @@ impl Level {
 #[derive(Clone, Copy, Debug, Default)]
 struct Tenure {
     since: u64,
+    /// It took the token after long thrashing, although it looked too large.
+    on_trial: bool,
     /// It has stopped thrashing at least once.
     settled: bool,
     /// The time for which it grew until then.
@@ -282,6 +286,11 @@ impl Job {
         self.tenure.settled
     }
 
+    /// It has yet to show that the pages which it uses fit.
+    pub(super) fn is_on_trial(&self) -> bool {
+        self.tenure.on_trial && !self.tenure.settled
+    }
+
     /// It is protected, and is still reading its pages back or is doing so again.
     pub(super) fn is_loading(&self) -> bool {
         !self.tenure.settled || self.thrashing
@@ -318,6 +327,11 @@ impl Job {
     /// thrashed like that for too long.
     pub(super) fn reclaims_itself(&mut self, full: bool, capacity: u64, params: &Params) -> bool {
         let limit = millis(params.self_reclaim_ms);
+        // The thrashing before a trial has left it no cold pages, so waiting would show nothing.
+        let patience = match self.is_on_trial() {
+            true => percent(limit, TRIAL_STRAIN_PERCENT),
+            false => limit,
+        };
         let size = self.size();
         let tenure = &mut self.tenure;
         if full {
@@ -330,14 +344,15 @@ impl Job {
         }
         // Whatever takes its pages, such as an inner cgroup's limit, the token is not helping.
         let futile = tenure.streak > size.max(capacity / 4).saturating_mul(3);
-        tenure.strain.0 >= limit || futile
+        tenure.strain.0 >= patience || futile
     }
 
-    pub(super) fn grant(&mut self, role: Role) {
+    pub(super) fn grant(&mut self, role: Role, on_trial: bool) {
         self.role = role;
         self.sleep = Level(0);
         self.tenure = Tenure {
             since: self.now,
+            on_trial,
             aged_at: self.now,
             peak: self.resident(),
             peak_at: self.now,

@@ -257,9 +257,7 @@ fn a_slow_load_earns_a_longer_hold() {
 
 #[test]
 fn a_holder_that_does_not_fit_gives_pages_and_then_the_token() {
-    let mut machine = Machine::new(&[12_000, 13_000]);
-    // A short shortage is not worth a trial.
-    assert_eq!(machine.run(1_000).events(), []);
+    let mut machine = Machine::new(&[10_400, 10_500]);
     assert_eq!(machine.run(400).events(), [(0, Reason::Thrashing)]);
     assert!(!machine.jobs[0].order().protect);
     let events = machine.run(400).events();
@@ -271,6 +269,17 @@ fn a_holder_that_does_not_fit_gives_pages_and_then_the_token() {
         .contains(&(0, Reason::Thrashing)));
     // The second penalty is twice as long.
     assert!(machine.run(8_000).jobs[0].is_unsuitable());
+}
+
+#[test]
+fn the_trial_of_an_oversize_job_comes_late_delays_no_rival_and_ends_when_it_is_full() {
+    let mut machine = Machine::new(&[12_000, 13_000]);
+    assert_eq!(machine.run(1_000).events(), []);
+    assert_eq!(machine.run(150).events(), [(0, Reason::Thrashing)]);
+    assert!(machine.jobs[0].order().protect);
+    assert_eq!(machine.jobs[1].order().pace, None);
+    let events = machine.run(100).events();
+    assert_eq!(events, [(0, Reason::SelfReclaim), (1, Reason::Thrashing)]);
 }
 
 #[test]

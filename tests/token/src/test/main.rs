@@ -46,6 +46,8 @@ const TESTS: &[Test] = &[
     ("safety/too-large-alone", safety::too_large_alone),
     ("safety/only-the-holder-has-pages/classic", || safety::only_the_holder_has_pages(Classic)),
     ("safety/only-the-holder-has-pages/mglru", || safety::only_the_holder_has_pages(Multigen)),
+    ("safety/readahead-respects-memory-low", safety::readahead_respects_memory_low),
+    ("safety/min-ttl-disables-sparing", safety::min_ttl_disables_sparing),
     ("safety/without-swap/classic", || safety::without_swap(Classic)),
     ("safety/without-swap/mglru", || safety::without_swap(Multigen)),
 ];

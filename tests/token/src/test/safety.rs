@@ -21,26 +21,55 @@ pub fn too_large_alone() -> Result<()> {
     rig.check_unharmed()
 }
 
-/// The policy does not see `memory.min`, so it protects more than there is room for. Only the
-/// kernel's fallback stands between the holder and an OOM kill.
-pub fn only_the_holder_has_pages(lru: Lru) -> Result<()> {
+/// The policy does not see `reserve`, a cgroup's `memory.min` or `memory.low`, so it protects more
+/// of `job` than there is room for. The kernel has to take the holder's pages.
+fn beside_a_reserve(lru: Lru, reserve: &str, job: &str) -> Result<()> {
     let mut rig = Rig::new(lru)?;
     rig.tune("self_reclaim_ms", 3_600_000)?;
     rig.tune("guest_percent", 0)?;
     rig.cgroup.set("memory.max", "8M")?;
     let (fixed, rest) = (Cgroup::new("token/fixed")?, Cgroup::new("token/rest")?);
-    fixed.set("memory.min", "8M")?;
+    fixed.set(reserve, "8M")?;
     let sleeper = "interactive 5 /never --period-ms 100000";
     let sleeper = Job::start(fixed.command("token-jobs"), sleeper)?;
     rig.wait("it to fill", || Ok(sleeper.kib("RssAnon")? >= 5120))?;
-    let holder = Job::start(rest.command("token-jobs"), JOB)?;
+    let holder = Job::start(rest.command("token-jobs"), job)?;
     rig.wait_for(&holder, "holder")?;
     let events = trace("pagewise_token_override", || {
         let before = rig.count("overrides")?;
         rig.wait("overrides", || Ok(rig.count("overrides")? >= before + 3))
     })?;
     ensure!(!events.is_empty(), "no override was traced");
+    let breaches = fixed.stat("memory.events", "low")?;
+    ensure!(breaches == 0, "memory.low was breached {breaches} times");
     rig.check_unharmed()
+}
+
+/// Only the kernel's fallback stands between the holder and an OOM kill.
+pub fn only_the_holder_has_pages(lru: Lru) -> Result<()> {
+    beside_a_reserve(lru, "memory.min", JOB)
+}
+
+/// Readahead does not override tokens, and must not turn to `memory.low` instead.
+pub fn readahead_respects_memory_low() -> Result<()> {
+    let [job, _] = file_jobs()?;
+    beside_a_reserve(Lru::Classic, "memory.low", &job)
+}
+
+/// MGLRU kills when generations turn over quickly, which sparing would hasten.
+pub fn min_ttl_disables_sparing() -> Result<()> {
+    const MIN_TTL: &str = "/sys/kernel/mm/lru_gen/min_ttl_ms";
+    let rig = Rig::new(Lru::Multigen)?;
+    let _jobs = rig.contend(JOB)?;
+    write(MIN_TTL, 1)?;
+    let spared_after = |passes| {
+        rig.wait("exempt reclaim", || Ok(rig.count("exempt")? >= passes))?;
+        rig.count("pages_spared")
+    };
+    let (first, last) = (spared_after(20), spared_after(200));
+    write(MIN_TTL, 0)?;
+    ensure!(first? == last?, "pages were spared");
+    Ok(())
 }
 
 /// Without swap, memory that fits is granted at the holder's expense, and a leak is killed.

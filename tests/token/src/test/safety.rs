@@ -26,6 +26,8 @@ pub fn too_large_alone() -> Result<()> {
 fn beside_a_reserve(lru: Lru, reserve: &str, job: &str) -> Result<()> {
     let mut rig = Rig::new(lru)?;
     rig.tune("self_reclaim_ms", 3_600_000)?;
+    // It cannot settle, so it keeps losing the token.
+    rig.tune("unsuitable_ms", 0)?;
     rig.tune("guest_percent", 0)?;
     rig.cgroup.set("memory.max", "8M")?;
     let (fixed, rest) = (Cgroup::new("token/fixed")?, Cgroup::new("token/rest")?);
@@ -33,11 +35,9 @@ fn beside_a_reserve(lru: Lru, reserve: &str, job: &str) -> Result<()> {
     let sleeper = "interactive 5 /never --period-ms 100000";
     let sleeper = Job::start(fixed.command("token-jobs"), sleeper)?;
     rig.wait("it to fill", || Ok(sleeper.kib("RssAnon")? >= 5120))?;
-    let holder = Job::start(rest.command("token-jobs"), job)?;
-    rig.wait_for(&holder, "holder")?;
     let events = trace("pagewise_token_override", || {
-        let before = rig.count("overrides")?;
-        rig.wait("overrides", || Ok(rig.count("overrides")? >= before + 3))
+        let _holder = Job::start(rest.command("token-jobs"), job)?;
+        rig.wait("overrides", || Ok(rig.count("overrides")? >= 3))
     })?;
     ensure!(!events.is_empty(), "no override was traced");
     let breaches = fixed.stat("memory.events", "low")?;

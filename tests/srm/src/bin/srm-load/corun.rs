@@ -29,6 +29,9 @@ pub struct Args {
     /// Shell command that scans files; it is repeated as needed
     #[arg(long)]
     scan: String,
+    /// Milliseconds that the scan needs to get past its start-up
+    #[arg(long, default_value_t = 10)]
+    start_ms: u64,
     #[arg(required = true)]
     kernels: Vec<Kernel>,
 }
@@ -95,8 +98,7 @@ fn measure(name: &str, steps: u32, step: &mut dyn FnMut()) -> Result<Duration> {
 
 pub fn run(args: Args) -> Result<()> {
     let mut scan = Scan::start(&args.scan)?;
-    // Let it get past its start-up.
-    thread::sleep(Duration::from_millis(10));
+    thread::sleep(Duration::from_millis(args.start_ms));
     outrank_scan()?;
     for kernel in args.kernels {
         let name = kernel.to_possible_value().context("a hidden kernel")?;

@@ -30,7 +30,7 @@ use supply::{Demand, Kind, Palette, Restock, Supply};
 /// How often [`Srm::tick`] expects to be called.
 pub const TICK_MS: u32 = 500;
 
-/// How many missing colours a page taken in turn skips before any page will do.
+/// How many missing colours a page taken in turn skips between searches, before any page will do.
 const MAX_SKIP: usize = 4;
 /// Missing colours that a thread meets after a failed search before it searches again.
 const RESTOCK_PAUSE: usize = 16;
@@ -446,15 +446,25 @@ impl<S: Storage> Srm<S> {
         if supply.host.count(color) > 0 {
             return grant(0);
         }
+        let mut reach = MAX_SKIP;
         if !turn.pause.spend() {
             match supply.restock(color, request.may_exchange) {
                 Restock::Done => {}
                 Restock::Exchange(pages) => return Choice::Exchange { color, pages },
-                Restock::Failed => turn.pause.set(RESTOCK_PAUSE),
+                Restock::Failed => {
+                    turn.pause.set(RESTOCK_PAUSE);
+                    // Runs use up neighbouring colours, so the next ones are probably gone too.
+                    reach = reach.max(self.geometry.colors() / 2);
+                }
             }
         }
-        match (0..=MAX_SKIP).find(|&skip| supply.host.count(ahead(skip)) > 0) {
-            Some(skip) => grant(skip),
+        match (0..=reach).find(|&skip| supply.host.count(ahead(skip)) > 0) {
+            Some(skip) => {
+                if skip > MAX_SKIP {
+                    turn.pause.set(RESTOCK_PAUSE.saturating_sub(skip));
+                }
+                grant(skip)
+            }
             None => {
                 taken.set(position.wrapping_add(1));
                 Choice::Any

@@ -24,6 +24,8 @@ pub(super) struct Zone {
     pub(super) bins: RefCell<Vec<usize>>,
     /// The colours that reclaim frees, over and over. Empty while memory is plentiful.
     reclaim: RefCell<VecDeque<usize>>,
+    /// Free memory has none of the colours below this one.
+    pub(super) used_up: Cell<usize>,
     pub(super) refaults: Cell<usize>,
     pub(super) sorts: Cell<usize>,
     pub(super) gathers: Cell<usize>,
@@ -73,7 +75,8 @@ impl Host for &Zone {
         let Search { color, width, .. } = search;
         assert!(width.is_power_of_two() && width <= 16 && color % width == 0);
         self.gathers.set(self.gathers.get() + 1);
-        let pages = if self.is_full() { 0 } else { search.pages };
+        let gone = self.is_full() || color < self.used_up.get();
+        let pages = if gone { 0 } else { search.pages };
         for bin in &mut self.bins.borrow_mut()[color..color + width] {
             *bin += pages;
         }
@@ -84,7 +87,8 @@ impl Host for &Zone {
         let (mut bins, mut reclaim) = (self.bins.borrow_mut(), self.reclaim.borrow_mut());
         let (pages, colors) = (if local_only { 0 } else { pages }, bins.len());
         for page in 0..pages {
-            bins[*reclaim.front().unwrap_or(&page) % colors] += 1;
+            let first = self.used_up.get();
+            bins[first + *reclaim.front().unwrap_or(&page) % (colors - first)] += 1;
             let step = reclaim.len().min(1);
             reclaim.rotate_left(step);
         }
@@ -127,6 +131,7 @@ impl Machine {
             tuning: Cell::new(Tuning::DEFAULT),
             bins: RefCell::new(vec![0; colors]),
             reclaim: RefCell::default(),
+            used_up: Cell::new(0),
             refaults: Cell::new(0),
             sorts: Cell::new(0),
             gathers: Cell::new(0),

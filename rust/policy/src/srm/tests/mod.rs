@@ -109,6 +109,17 @@ fn anonymous_pages_stay_even_when_reclaim_frees_runs() {
 }
 
 #[test]
+fn colors_that_are_used_up_are_passed_in_one_step() {
+    let machine = Machine::new(256);
+    machine.zone.used_up.set(96);
+    let fault = |_| machine.allocate(1, Purpose::Anon);
+    let colors: Vec<_> = (0..20 * 160).map(fault).collect();
+    assert_eq!(mean_run(&colors), 1);
+    assert_eq!(crowding(&colors), 20);
+    assert!(machine.requests.get() <= colors.len() / 32);
+}
+
+#[test]
 fn random_reads_are_spread() {
     let machine = Machine::new(64);
     let read = |i: usize| machine.read(1, page(1, i * 7919 % 65536, 65536));

@@ -144,6 +144,10 @@ impl Colorer for Srm<Heap> {
         tunables::spare_small.get() != 0 && Srm::reread(self, file, size)
     }
 
+    fn spread(&self, file: usize) {
+        Srm::spread(self, file);
+    }
+
     fn rebuild(&self, pool: Pool<'_>, id: usize) -> bool {
         tunables::rebuild_huge.get() != 0 && Srm::rebuild(self, id, &pool.state())
     }

@@ -32,6 +32,8 @@ pub(crate) trait Colorer: Send + Sync + 'static {
     fn small_folios(&self, possible: bool) -> bool;
     /// Whether to spread a file of `size` pages, which is being read from its start.
     fn reread(&self, file: usize, size: usize) -> bool;
+    /// Notes that such a file has no pages left to move.
+    fn spread(&self, file: usize);
     /// Whether to make a huge page whole, as one is being allocated from the zone of pool `id`.
     fn rebuild(&self, pool: Pool<'_>, id: usize) -> bool;
     /// Notes what the kernel did.
@@ -148,6 +150,7 @@ impl<T: Colorer> Registration<T> {
             place: Some(Self::place),
             small_folios: Some(Self::small_folios),
             reread: Some(Self::reread),
+            spread: Some(Self::spread),
             rebuild: Some(Self::rebuild),
             count: Some(Self::count),
             data: core::ptr::from_ref::<T>(&colorer).cast_mut().cast(),
@@ -256,6 +259,14 @@ impl<T: Colorer> Registration<T> {
     unsafe extern "C" fn reread(data: *mut ffi::c_void, file: usize, size: usize) -> bool {
         // SAFETY: By this function's contract.
         unsafe { &*data.cast::<T>() }.reread(file, size)
+    }
+
+    /// # Safety
+    ///
+    /// `data` must point to a live `T`.
+    unsafe extern "C" fn spread(data: *mut ffi::c_void, file: usize) {
+        // SAFETY: By this function's contract.
+        unsafe { &*data.cast::<T>() }.spread(file);
     }
 
     /// # Safety

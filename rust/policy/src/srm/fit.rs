@@ -9,13 +9,14 @@ use super::Geometry;
 const QUIET_PAGES: usize = 64;
 /// Files with fewer pages are too many to track, and crowd a colour little.
 const MIN_TRACKED: usize = 4;
-/// The reread that proves a file hot. One can be chance.
-const HOT_REREAD: usize = 2;
+/// The reread that proves a file hot, as one can be chance, and those that catch the pages which
+/// could not move before. A file that has just been written is often still on its way to the disk.
+const HOT_REREADS: [usize; 4] = [2, 3, 5, 9];
 /// A file that is one of more than this many being reread must prove it for longer. Most walks
 /// through a tree are repeated only a few times, which would not repay the migration.
 const FEW_FILES: usize = 8;
 const HOT_REREAD_OF_MANY: usize = 16;
-/// A hot file is looked at again this often, in case it was evicted and loaded anew.
+/// A hot file is looked at again this often, in case compaction has changed its colours.
 const RECHECK: usize = 256;
 
 #[derive(Default)]
@@ -23,6 +24,8 @@ struct Record {
     file: Racy,
     last_read: Racy,
     rereads: Racy,
+    /// Whether its pages are known to take colours in turn.
+    spread: Racy,
 }
 
 /// What all CPUs write, on a cache line of its own.
@@ -66,12 +69,33 @@ impl<S: Storage> Fit<S> {
         if loaded < QUIET_PAGES {
             if size > self.geometry.ways() {
                 self.traffic.lone_file.set(file);
+                self.note_spread(file);
                 self.traffic.loaded.set(QUIET_PAGES);
             } else {
                 self.traffic.loaded.set(loaded + size.max(1));
             }
         }
         self.traffic.lone_file.get() == file
+    }
+
+    fn record_of(&self, file: usize) -> Option<&Record> {
+        (self.records.get(slot(file))).filter(|record| record.file.get() == file)
+    }
+
+    /// Notes that a file has no pages left to move.
+    pub(super) fn note_spread(&self, file: usize) {
+        if let Some(record) = self.record_of(file) {
+            record.spread.set(1);
+        }
+    }
+
+    /// Notes that new pages of a file are confined. It must prove itself hot again.
+    #[inline]
+    pub(super) fn note_confined(&self, file: usize) {
+        if let Some(record) = self.record_of(file) {
+            record.spread.keep(0);
+            record.rereads.keep(0);
+        }
     }
 
     /// Notes a read from a file's start. True when it turns out to be reread so soon that it
@@ -88,17 +112,21 @@ impl<S: Storage> Fit<S> {
         let now = self.traffic.clock.get();
         self.traffic.clock.set(now.wrapping_add(size));
         let distance = now.wrapping_sub(record.last_read.get());
-        let rereads = match record.file.get() == file && distance <= capacity {
+        let known = record.file.get() == file;
+        let rereads = match known && distance <= capacity {
             true => record.rereads.get().wrapping_add(1),
             false => 0,
         };
+        if !known || rereads % RECHECK == RECHECK - 1 {
+            record.spread.set(0);
+        }
         record.file.set(file);
         record.last_read.set(now);
         record.rereads.set(rereads);
         match rereads % RECHECK {
-            HOT_REREAD => distance <= size * FEW_FILES,
+            _ if record.spread.get() != 0 => false,
             HOT_REREAD_OF_MANY => true,
-            _ => false,
+            reread => HOT_REREADS.contains(&reread) && distance <= size * FEW_FILES,
         }
     }
 

@@ -352,6 +352,7 @@ impl<S: Storage> Srm<S> {
             return Plan::Watch(slot(key));
         }
 
+        self.fit.note_confined(page.file);
         let pages = match one_file && !writes {
             true => page.size.saturating_sub(page.index).max(1),
             false => tuning.threshold,
@@ -482,6 +483,11 @@ impl<S: Storage> Srm<S> {
     /// moved so that they take colours in turn.
     pub fn reread(&self, file: usize, size: usize) -> bool {
         self.fit.turns_hot(file, size)
+    }
+
+    /// Notes that every page of a file that [`Srm::reread`] named has been moved, if it needed to.
+    pub fn spread(&self, file: usize) {
+        self.fit.note_spread(file);
     }
 
     /// Lets time pass, and empties the pools that have fallen idle. `pool` finds one by number.

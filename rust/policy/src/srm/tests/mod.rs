@@ -164,6 +164,30 @@ fn only_files_reread_within_the_cache_are_respread() {
 }
 
 #[test]
+fn a_hot_file_is_looked_at_until_it_is_spread() {
+    let (machine, file) = (Machine::new(64), page(1, 0, 0).file);
+    let looks = |reads| -> Vec<usize> {
+        let look = |_: &usize| machine.srm.reread(file, 870);
+        (0..reads).filter(look).collect()
+    };
+    assert_eq!(looks(100), [2, 3, 5, 9, 16]);
+
+    machine.write(1, 1, 870);
+    assert_eq!(looks(2), [1]);
+    machine.srm.spread(file);
+    assert_eq!(looks(200), []);
+    assert_eq!(looks(57), [55, 56]);
+}
+
+#[test]
+fn a_file_that_was_spread_as_it_was_loaded_is_left_alone() {
+    let (machine, file) = (Machine::new(64), page(1, 0, 0).file);
+    machine.srm.reread(file, 870);
+    machine.scan(1, 1, 870);
+    assert!(!(0..200).any(|_| machine.srm.reread(file, 870)));
+}
+
+#[test]
 fn runs_from_reclaim_are_kept_and_mixed_colors_are_sorted() {
     let machine = Machine::full(64, 256);
     assert!(mean_run(&machine.scan(1, 1, 40_000)) >= 200);

@@ -25,7 +25,7 @@ step_install() {
 	cat >/etc/default/grub <<-EOF
 		GRUB_TIMEOUT=0
 		GRUB_TERMINAL=serial
-		GRUB_CMDLINE_LINUX="console=ttyS0 quiet"
+		GRUB_CMDLINE_LINUX="console=ttyS0 loglevel=5"
 	EOF
 	grub-install /dev/vda
 	update-grub

@@ -55,7 +55,7 @@ boot() {
 	shift
 	say "Booting the guest: $step"
 	timeout 1800 "$BUILD/bin/qemu-system-x86_64" -nodefaults -display none -no-reboot \
-		-cpu max -smp 2 -m 1G -drive "file=$image,format=raw,if=virtio,cache=unsafe" \
+		-cpu max -smp 2,sockets=2 -m 1G -drive "file=$image,format=raw,if=virtio,cache=unsafe" \
 		-object memory-backend-ram,id=m0,size=512M -numa node,memdev=m0,cpus=0 \
 		-object memory-backend-ram,id=m1,size=512M -numa node,memdev=m1,cpus=1 \
 		-serial "file:$work/$step.console" -serial "file:$log" "$@" ||
@@ -69,7 +69,7 @@ compgen -G "$BUILD/deb/*.deb" >/dev/null || die "there are no packages yet; run 
 fetch_system
 rm -rf "$work"
 make_disk
-old=(-kernel "$BUILD/stock/bzImage" -append "root=/dev/vda1 console=ttyS0 quiet")
+old=(-kernel "$BUILD/stock/bzImage" -append "root=/dev/vda1 console=ttyS0 loglevel=5")
 boot install "${old[@]}"
 boot use
 boot skip

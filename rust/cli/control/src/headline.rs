@@ -45,11 +45,12 @@ pub(crate) fn headline(before: &Policy, now: &Policy) -> Option<String> {
                 base?, middle?, huge?
             )
         }
-        "srm" => format!(
-            "{} colours; file pages take one in runs of {}",
-            now.tunables.get("colors")?,
-            gain("confined")?.checked_div(gain("runs")?)?
-        ),
+        "srm" => {
+            let runs = || gain("confined")?.checked_div(gain("runs")?);
+            let runs = runs().map(|pages| format!("; file pages take one in runs of {pages}"));
+            let colors = now.tunables.get("colors")?;
+            format!("{colors} colours{}", runs.unwrap_or_default())
+        }
         _ => return None,
     })
 }

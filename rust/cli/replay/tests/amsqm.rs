@@ -29,12 +29,11 @@ fn lackey(accesses: impl IntoIterator<Item = (char, u64)>) -> String {
 
 #[test]
 fn arc_matches_libcachesim_and_so_does_amsqm_with_one_size() {
-    let traces = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../../shared/traces");
-    let traces = std::env::var("PAGEWISE_TRACES").unwrap_or(traces.into());
-    let Ok(trace) = std::fs::read(format!("{traces}/cloudPhysicsIO.txt")) else {
+    let Ok(traces) = std::env::var("PAGEWISE_TRACES") else {
         let note = "skipped ARC's public trace: set PAGEWISE_TRACES to its folder";
         return writeln!(std::io::stderr(), "{note}").unwrap();
     };
+    let trace = std::fs::read(format!("{traces}/cloudPhysicsIO.txt")).unwrap();
     let results = run("-p arc,amsqm --page-sizes 1 -c 128..1024:128", trace).unwrap();
     let expected = [96138, 94796, 94379, 94210, 94170, 94107, 94077, 94024];
     let misses: Vec<_> = results.iter().map(|result| result.misses).collect();

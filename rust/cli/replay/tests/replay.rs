@@ -62,13 +62,11 @@ fn table_1_of_the_paper() {
 
 #[test]
 fn public_traces_give_the_published_counts() {
-    let default = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../../shared/traces");
-    let folder = std::env::var_os("PAGEWISE_TRACES").map_or(default, Into::into);
-    if !folder.is_dir() {
+    let Some(folder) = std::env::var_os("PAGEWISE_TRACES") else {
         let note = "skipped the public traces: set PAGEWISE_TRACES to their folder";
         return writeln!(std::io::stderr(), "{note}").unwrap();
-    }
-    let read = |name: &str| std::fs::read(folder.join(name)).unwrap();
+    };
+    let read = |name: &str| std::fs::read(Path::new(&folder).join(name)).unwrap();
     let lru = [99411, 96397, 95652, 95370, 95182, 94997, 94891, 94816];
     let clock = [99068, 96095, 95563, 95301, 95079, 94922, 94802, 94728];
     for form in ["txt", "csv.gz", "oracleGeneral.bin"] {

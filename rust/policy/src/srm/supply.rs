@@ -26,8 +26,6 @@ const HUGE_PAGE: usize = 512;
 const GLANCE: usize = 16;
 /// Runs that make do with quick searches after a long one has failed.
 const IMPATIENT_RUNS: usize = 16;
-/// Runs that end with their stock after a search has shown that free memory has no more.
-const DRY_RUNS: usize = 16;
 /// A run of each of 64 colours. A small zone may break up half of its free memory for that much.
 const SMALL_CYCLE: usize = 64 * 256;
 /// Refaults between two runs that show the page cache to be too small, and for how many runs.
@@ -84,9 +82,6 @@ pub(super) struct Palette {
     wary: Racy,
     /// Runs until a long search is tried again, after one that failed.
     impatient: Racy,
-    /// Runs for which a colour is taken to have at most `carved` free pages.
-    dry: Racy,
-    carved: Racy,
     /// A moving average of the runs that reclaim has supplied.
     mean_run: Racy,
     /// Pages supplied since the last sort, plus one; 0 if there has been none.
@@ -120,7 +115,6 @@ impl Palette {
         if idle {
             self.refaults.set(0);
             self.wary.set(0);
-            self.dry.set(0);
             self.mean_run.set(0);
             self.since_sort.set(0);
         }
@@ -277,23 +271,14 @@ impl<H: Host> Supply<'_, H> {
         // If little turned up, what other runs left behind may lie in the way.
         let short = || self.host.count(search.color) < enough;
         let patient = short() && !self.palette.impatient.spend();
-        let rest = Search {
+        self.host.gather(Search {
             pages: search.pages - got,
             patience: if patient { patience } else { GLANCE },
             may_break,
             ..search
-        };
-        if (patient || may_break >= HUGE_PAGE) && self.host.gather(rest) >= rest.pages {
-            return;
-        }
+        });
         if patient && short() {
             self.palette.impatient.set(IMPATIENT_RUNS);
-        }
-        // Neighbouring colours lie in the same blocks, so the next runs will fare no better.
-        let carved = self.host.count(search.color);
-        if carved >= enough || patient {
-            self.palette.dry.set(DRY_RUNS);
-            self.palette.carved.set(carved);
         }
     }
 
@@ -301,9 +286,6 @@ impl<H: Host> Supply<'_, H> {
     /// Returns how many of them the run can still hope for.
     #[cold]
     pub(super) fn extend(&self, color: usize, demand: Demand, left: usize) -> usize {
-        if self.palette.dry.get() > 0 {
-            return 0;
-        }
         let outlook = self.outlook();
         if !outlook.plentiful() || demand.kind == Kind::Replicas {
             return 0;
@@ -332,21 +314,15 @@ impl<H: Host> Supply<'_, H> {
             (Kind::Replicas, share) => (self.geometry.per_color(share), share),
             _ => (demand.pages, 0),
         };
-        let mut pages = outlook.step(pages.min(threshold));
-        // Asking for no more than there is leaves room to bring the next colours along.
-        if self.palette.dry.spend() {
-            pages = pages.min(self.palette.carved.get().max(MIN_STEP));
-        }
+        let pages = outlook.step(pages.min(threshold));
         let likely = pages.min(self.geometry.per_color(outlook.allowance()));
-        // A short run is still better than what filling the whole pool would yield.
-        let by_filling = self.geometry.per_color(outlook.limit.saturating_mul(2));
-        let enough = likely.div_ceil(2).min(by_filling).clamp(1, FAIR_RUN);
+        let enough = likely.div_ceil(2).clamp(1, FAIR_RUN);
         let next = self.colors().find(|&color| unused(color));
         let color = next.or_else(|| self.colors().next())?;
 
         let stock = self.host.count(color);
         if stock < enough {
-            if outlook.room() < outlook.limit / 4 && self.palette.dry.get() == 0 {
+            if outlook.room() < outlook.limit / 4 {
                 let leftover = self.fullest(threshold, unused);
                 if leftover.is_some_and(|stock| stock.pages >= threshold / 2) {
                     return leftover;

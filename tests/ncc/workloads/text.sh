@@ -1,3 +1,4 @@
+#!/bin/sh
 # SPDX-License-Identifier: GPL-2.0
 # For text.toml: runs cc1 and PostgreSQL from the disk.
 

@@ -49,21 +49,18 @@ impl fmt::Display for Access {
     }
 }
 
+/// Returns the file, and its first and last byte.
+type Parse = fn(&[&str]) -> Option<(FileId, u64, u64)>;
+
 /// A tracepoint, and how to read the words that it prints.
 pub(super) struct Source {
     pub(super) system: &'static str,
     pub(super) event: &'static str,
     kind: Kind,
-    /// Returns the file, and its first and last byte.
-    parse: fn(&[&str]) -> Option<(FileId, u64, u64)>,
+    parse: Parse,
 }
 
-const fn source(
-    system: &'static str,
-    event: &'static str,
-    kind: Kind,
-    parse: fn(&[&str]) -> Option<(FileId, u64, u64)>,
-) -> Source {
+const fn source(system: &'static str, event: &'static str, kind: Kind, parse: Parse) -> Source {
     Source {
         system,
         event,

@@ -70,6 +70,8 @@ pub fn mixed() -> Result<()> {
 /// A heap filled all over is huge long before the threshold, unless its cgroup is nearly full.
 /// If it stops there, the memory comes back.
 pub fn gambles() -> Result<()> {
+    // A quick collapse fails on new pages that another CPU has yet to put on the LRU.
+    pagewise_kit::pin_to_cpu(0)?;
     for (limit, expected) in [("4M", 0), ("max", 3)] {
         let policy = stopped()?;
         // A sample in the middle of a slow fill would make it count as no burst.
@@ -90,7 +92,7 @@ pub fn gambles() -> Result<()> {
         heat_until(&mut heap, [], |usage| usage.resident == used.len())?;
         heap.verify(heap.all())?;
     }
-    Ok(())
+    pagewise_kit::unpin()
 }
 
 pub fn threshold() -> Result<()> {

@@ -13,6 +13,9 @@ use std::os::unix::{fs::PermissionsExt, process::ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::{fs, process::Command, thread, time::Duration};
 
+/// How far the striking process, and what it starts, is ahead of the workers.
+pub const PRIORITY: i32 = 15;
+
 type Strike = fn(&mut Chaos) -> Result<()>;
 
 /// These touch only the policies, so no program may behave differently for them.
@@ -96,6 +99,9 @@ pub struct Chaos<'a> {
 
 impl<'a> Chaos<'a> {
     pub fn new(seed: u64, workers: &'a Cgroup) -> Self {
+        // Level with the workers, one strike can take minutes on the debug kernel.
+        // SAFETY: The call only takes numbers.
+        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -PRIORITY) };
         let mut chaos = Self::quiet(seed, workers);
         chaos.strikes.extend(LOUD);
         chaos

@@ -45,15 +45,15 @@ impl Suites {
         self.finish()?;
         let seed = self.seed * 1000 + self.started as u64;
         let line = SUITES[self.started % SUITES.len()].replace("SEED", &seed.to_string());
-        let (program, arguments) = line.split_once(' ').unwrap_or_default();
-        let mut command = Command::new(program);
+        let mut command = Command::new("nice");
         command
-            .args(arguments.split(' '))
+            .args(["-n", &crate::chaos::PRIORITY.to_string()])
+            .args(line.split(' '))
             .current_dir(pagewise_kit::disk()?)
             .stdout(Stdio::null());
         let child = command
             .spawn()
-            .with_context(|| format!("starting {program}"))?;
+            .with_context(|| format!("starting {line}"))?;
         self.running = Some((line, child));
         self.started += 1;
         Ok(())

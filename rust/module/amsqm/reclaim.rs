@@ -3,7 +3,7 @@
 //! The hooks in reclaim: free the zeros in huge pages first, then name cold regions as victims.
 
 use super::faults::{probe, split};
-use super::registry::{hint, Registry, Wait};
+use super::registry::{Hint, Registry, Wait};
 use super::{params, stats, State};
 use crate::sys::amsqm::{now, Mm, Scope, Split};
 use crate::sys::reclaim::{Proposer, ProposerId, Reclaim};
@@ -42,8 +42,8 @@ impl State {
         }
         let desperate = priority <= DESPERATE;
         let search = match desperate {
-            true => (hint::ANY, Wait::Yes),
-            false => (hint::SUSPECTS, Wait::No),
+            true => (Hint::Any, Wait::Yes),
+            false => (Hint::Suspects, Wait::No),
         };
         let (mut freed, mut probes) = (0, PROBES);
         for mm in self.registry.scan(0, search, |mm| mm.is_within(scope)) {
@@ -120,7 +120,7 @@ impl Proposer for State {
         }
         let first = self.next_donor.load(Relaxed);
         let mut attempts = 0..VICTIMS;
-        for mm in self.registry.scan(first, (hint::COLD, Wait::No), |_| true) {
+        for mm in self.registry.scan(first, (Hint::Cold, Wait::No), |_| true) {
             while mm.is_on(batch) && attempts.next().is_some() {
                 if self.evict_from(&mm, batch).is_none() {
                     break;

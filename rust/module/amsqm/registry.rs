@@ -3,25 +3,24 @@
 //! The processes being followed, and the memory that their bookkeeping takes.
 
 use super::stats;
-use crate::policy::amsqm::{Ledger, Region, Slot, Space};
+use crate::policy::amsqm::{Buckets, Ledger, Region, Slot, Space, BUCKETS};
 use crate::sys::{amsqm::Mm, node};
 use core::mem::size_of;
-use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::alloc::Flags;
 use kernel::{new_spinlock, page::PAGE_SIZE, prelude::*, sync::SpinLock};
 
-const BUCKET_BITS: u32 = 7;
-const BUCKETS: usize = 1 << BUCKET_BITS;
 /// The size of a new process's table. Sizes are powers of two, as the allocator's are.
 const FIRST_TABLE: usize = 1024;
 /// Bookkeeping takes at most this share of memory.
 const LIMIT_PERMILLE: usize = 4;
 
-/// Bits that tell, without its lock, what a bucket may hold.
-pub(super) mod hint {
-    pub(crate) const ANY: u8 = 1;
-    pub(crate) const SUSPECTS: u8 = 2;
-    pub(crate) const COLD: u8 = 4;
+/// What a search can ask of a process. Which buckets may hold one is known without their locks.
+#[derive(Clone, Copy)]
+pub(super) enum Hint {
+    Any,
+    Suspects,
+    Cold,
 }
 
 type Slots = KVVec<Slot<Region>>;
@@ -41,9 +40,12 @@ pub(super) struct Process {
 impl Process {
     const BYTES: usize = size_of::<Self>().next_power_of_two();
 
-    fn hints(&self) -> u8 {
-        let suspects = u8::from(self.space.has_suspects()) * hint::SUSPECTS;
-        hint::ANY | suspects | (u8::from(self.space.has_cold()) * hint::COLD)
+    fn has(&self, hint: Hint) -> bool {
+        match hint {
+            Hint::Any => true,
+            Hint::Suspects => self.space.has_suspects(),
+            Hint::Cold => self.space.has_cold(),
+        }
     }
 }
 
@@ -119,15 +121,13 @@ pub(super) struct Room<U> {
     pub(super) wait: Wait,
 }
 
-struct Bucket {
-    gate: Pin<KBox<Gate>>,
-    /// Written under the lock. A set bit may be stale.
-    hints: AtomicU8,
-}
+type Bucket = Pin<KBox<Gate>>;
 
 /// A hash table of processes by address space.
 pub(super) struct Registry {
     buckets: KVec<Bucket>,
+    /// For each hint. A bucket can stay in one until it is next searched.
+    hinted: [Buckets; 3],
     ledger: KBox<Ledger>,
 }
 
@@ -140,15 +140,17 @@ impl Registry {
                 chain <- new_spinlock!(None, "pagewise_amsqm"),
                 taken: AtomicBool::new(false),
             });
-            let gate = KBox::pin_init(gate, GFP_KERNEL)?;
-            let hints = AtomicU8::new(0);
-            buckets.push(Bucket { gate, hints }, GFP_KERNEL)?;
+            buckets.push(KBox::pin_init(gate, GFP_KERNEL)?, GFP_KERNEL)?;
         }
         let pages: usize = (0..node::count()).map(node::pages).sum();
         let limit = pages / 1000 * LIMIT_PERMILLE * PAGE_SIZE;
         let fixed = BUCKETS * (size_of::<Bucket>() + size_of::<Gate>()) + size_of::<Ledger>();
         let ledger = KBox::new(Ledger::new(limit, fixed + other_bytes), GFP_KERNEL)?;
-        Ok(Self { buckets, ledger })
+        Ok(Self {
+            buckets,
+            hinted: Default::default(),
+            ledger,
+        })
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -156,17 +158,21 @@ impl Registry {
     }
 
     pub(super) fn processes(&self) -> usize {
-        let count = |bucket: &Bucket| members(&bucket.gate.chain.lock()).count();
+        let count = |bucket: &Bucket| members(&bucket.chain.lock()).count();
         self.buckets.iter().map(count).sum()
     }
 
     /// The index of a process's bucket.
     pub(super) fn place(mm: &Mm) -> usize {
-        mm.id().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - BUCKET_BITS)
+        mm.id().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - BUCKETS.ilog2())
     }
 
     fn bucket(&self, mm: &Mm) -> Option<&Bucket> {
         self.buckets.get(Self::place(mm))
+    }
+
+    fn hinted(&self, hint: Hint) -> &Buckets {
+        &self.hinted[hint as usize]
     }
 
     /// Moves the first process of a bucket to its end, so that the others come before it.
@@ -174,7 +180,7 @@ impl Registry {
         let Some(bucket) = self.buckets.get(bucket) else {
             return;
         };
-        let mut chain = bucket.gate.chain.lock();
+        let mut chain = bucket.chain.lock();
         let first = pop(&mut chain);
         let mut end = &mut *chain;
         while let Some(process) = end {
@@ -195,12 +201,13 @@ impl Registry {
         action: impl FnOnce(&mut Process) -> R,
     ) -> Result<Option<R>, Busy> {
         let bucket = self.bucket(mm).ok_or(Busy)?;
-        bucket.gate.pass(wait, |chain| {
+        bucket.pass(wait, |chain| {
             let process = find(chain, mm)?;
             let result = action(process);
-            let hints = bucket.hints.load(Relaxed);
-            if process.hints() & !hints != 0 {
-                bucket.hints.store(hints | process.hints(), Relaxed);
+            for hint in [Hint::Suspects, Hint::Cold] {
+                if process.has(hint) {
+                    self.hinted(hint).set(Self::place(mm), true);
+                }
             }
             Some(result)
         })
@@ -272,10 +279,10 @@ impl Registry {
             cursor: 0,
         };
         let process = KBox::new(process, flags);
-        let mut chain = bucket.gate.chain.lock();
+        let mut chain = bucket.chain.lock();
         if find(&mut chain, mm).is_none() {
             if let Ok(process) = process {
-                bucket.hints.fetch_or(hint::ANY, Relaxed);
+                self.hinted(Hint::Any).set(Self::place(mm), true);
                 push(&mut chain, process);
                 return Ok(());
             }
@@ -290,39 +297,34 @@ impl Registry {
     fn next_in(
         &self,
         (bucket, position): (usize, &mut usize),
-        (hint, wait): (u8, Wait),
+        (hint, wait): (Hint, Wait),
         wanted: impl Fn(&Mm) -> bool,
     ) -> Option<Mm> {
-        let bucket = self.buckets.get(bucket)?;
-        if bucket.hints.load(Relaxed) & hint == 0 {
-            return None;
-        }
         let search = |chain: &mut Chain| {
             let mut rest = members(chain).enumerate().skip(*position);
-            match rest.find(|(_, process)| process.hints() & hint != 0 && wanted(&process.mm)) {
+            match rest.find(|(_, process)| process.has(hint) && wanted(&process.mm)) {
                 Some((index, process)) => {
                     *position = index + 1;
                     Some(process.mm.clone())
                 }
                 None => {
-                    let hints = members(chain).fold(0, |hints, process| hints | process.hints());
-                    bucket.hints.store(hints, Relaxed);
+                    let any = members(chain).any(|process| process.has(hint));
+                    self.hinted(hint).set(bucket, any);
                     None
                 }
             }
         };
-        bucket.gate.pass(wait, search).ok()?
+        self.buckets.get(bucket)?.pass(wait, search).ok()?
     }
 
     /// The processes that [`Self::next_in`] finds in every bucket, starting with `first`.
     pub(super) fn scan<'a>(
         &'a self,
         first: usize,
-        search: (u8, Wait),
+        search: (Hint, Wait),
         wanted: impl Fn(&Mm) -> bool + Copy + 'a,
     ) -> impl Iterator<Item = Mm> + 'a {
-        let buckets = (0..BUCKETS).map(move |step| first.wrapping_add(step) % BUCKETS);
-        buckets.flat_map(move |bucket| {
+        self.hinted(search.0).round(first).flat_map(move |bucket| {
             let mut position = 0;
             core::iter::from_fn(move || self.next_in((bucket, &mut position), search, wanted))
         })
@@ -332,7 +334,7 @@ impl Registry {
     pub(super) fn retain(&self, keep: impl Fn(&Mm) -> bool) {
         for bucket in &self.buckets {
             let mut gone = None;
-            let mut chain = bucket.gate.chain.lock();
+            let mut chain = bucket.chain.lock();
             if members(&chain).any(|process| !keep(&process.mm)) {
                 let mut all = chain.take();
                 while let Some(process) = pop(&mut all) {

@@ -3,7 +3,7 @@
 //! The periodic work: find processes, sample their regions, and act on what the samples show.
 
 use super::faults::{split, MIN_PAGES};
-use super::registry::{hint, Registry, Room, Wait};
+use super::registry::{Hint, Registry, Room, Wait};
 use super::{params, stats, tunables, State};
 use crate::policy::amsqm::{Sample, Step};
 use crate::sys::amsqm::{now, Effort, Mm, Patrol, Split, Unlocked};
@@ -141,7 +141,7 @@ impl Patrol for Worker {
 
         let mut budget = tunables::scan_regions.get();
         let first = self.first_bucket.load(Relaxed);
-        for mm in registry.scan(first, (hint::ANY, Wait::Yes), |_| true) {
+        for mm in registry.scan(first, (Hint::Any, Wait::Yes), |_| true) {
             self.visit(&mm, context, &mut budget);
             budget = budget.saturating_sub(1);
             if budget == 0 {

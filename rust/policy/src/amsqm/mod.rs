@@ -7,6 +7,7 @@
 //! faults and of samples of the page tables, and answers with folio orders and [`Chore`]s.
 
 mod backlog;
+mod buckets;
 mod demand;
 mod fault;
 mod ledger;
@@ -21,6 +22,7 @@ mod tests;
 mod turns;
 
 pub use backlog::Backlog;
+pub use buckets::{Buckets, BUCKETS};
 pub use fault::{Grant, Probe, PROBE_STEP};
 pub use ledger::Ledger;
 pub use queues::{Balance, Queues, SIZES};

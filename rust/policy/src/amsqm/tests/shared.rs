@@ -2,7 +2,7 @@
 
 //! What processes and CPUs share without a lock.
 
-use super::super::{Backlog, Ledger, Params, Slot, Space, Turns};
+use super::super::{Backlog, Buckets, Ledger, Params, Slot, Space, Turns, BUCKETS};
 use proptest::prelude::*;
 
 #[test]
@@ -65,5 +65,23 @@ proptest! {
         prop_assert!(granted.iter().all(|&(user, _)| {
             ledger.charge(user, 1950) && { ledger.refund(user, 1950); true }
         }), "an account was left in debt");
+    }
+}
+
+proptest! {
+    #![proptest_config(super::seeded())]
+
+    #[test]
+    fn a_round_meets_each_bucket_once_and_in_order(
+        changes in prop::collection::vec((0..BUCKETS, any::<bool>()), 0..200),
+        first in 0..1000usize,
+    ) {
+        let (set, mut members) = (Buckets::default(), [false; BUCKETS]);
+        for (bucket, member) in changes {
+            set.set(bucket, member);
+            members[bucket] = member;
+        }
+        let all = (first..first + BUCKETS).map(|step| step % BUCKETS);
+        prop_assert!(set.round(first).eq(all.filter(|&bucket| members[bucket])));
     }
 }

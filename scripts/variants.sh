@@ -59,7 +59,7 @@ without() {
 	! grep -qx "CONFIG_$1=y" "$config" || die "another option selects $1"
 	[ "$1" = PAGEWISE ] || grep -qx CONFIG_PAGEWISE=y "$config" || die "PAGEWISE needs $1"
 	mapfile -t targets < <(touched "$config")
-	kmake variants "${objects[@]}" -s -j"$JOBS" KCFLAGS=-Werror "${targets[@]}"
+	kmake variants "${objects[@]}" -sk -j"$JOBS" KCFLAGS=-Werror "${targets[@]}"
 	[ "$1" != PAGEWISE ] || ! (cd "$tree/obj-$1" && nm "${targets[@]}" | grep pagewise) ||
 		die "those symbols remain with PAGEWISE off"
 }
@@ -68,7 +68,7 @@ bare() {
 	local module=$BUILD/variants/module
 	configure bare < <(printf 'CONFIG_%s=y\n' "${BARE[@]}")
 	grep -qx CONFIG_PAGEWISE=y "$tree/obj-bare/.config" || die "PAGEWISE needs more than ${BARE[*]}"
-	kmake variants "${objects[@]}" -s -j"$JOBS" KCFLAGS=-Werror vmlinux modules
+	kmake variants "${objects[@]}" -sk -j"$JOBS" KCFLAGS=-Werror vmlinux modules
 	rm -rf "$module"
 	mkdir -p "$module"
 	(cd "$ROOT" && cp -r --parents Kbuild rust/module rust/policy/src "$module")

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, process::Command, thread, time::Duration};
 
 /// How far the striking process, and what it starts, is ahead of the workers.
-pub const PRIORITY: i32 = 15;
+pub const PRIORITY: i32 = 10;
 
 type Strike = fn(&mut Chaos) -> Result<()>;
 

@@ -72,6 +72,7 @@ fn main() -> ExitCode {
     pagewise_kit::run(&[
         ("sizes/sparse", sizes::sparse),
         ("sizes/dense", sizes::dense),
+        ("sizes/beside_srm", sizes::beside_srm),
         ("sizes/mixed", sizes::mixed),
         ("sizes/gambles", sizes::gambles),
         ("sizes/threshold", sizes::threshold),

@@ -52,6 +52,18 @@ pub fn dense() -> Result<()> {
     heap.verify(heap.all())
 }
 
+pub fn beside_srm() -> Result<()> {
+    let (_policy, srm) = (started()?, pagewise_kit::Policy::new("srm"));
+    srm.enable()?;
+    let before = mthp_faults()?;
+    let mut heap = Heap::new(4)?;
+    heap.write(heap.all());
+    let between = mthp_faults()? - before;
+    srm.disable()?;
+    ensure!(between == 0, "{between} folios escaped colouring");
+    heat_until(&mut heap, regions(0..4), |usage| usage.huge == 4 * REGION)
+}
+
 pub fn mixed() -> Result<()> {
     let _policy = started()?;
     let mut heap = Heap::new(10)?;

@@ -213,7 +213,7 @@ pub fn targets(comparisons: &[Comparison], unmeasured_too: bool) -> Option<Table
 pub fn verdicts(comparisons: &[Comparison]) -> Option<Table> {
     let mut table = targets(comparisons, true)?;
     table.0.retain(|row| row[BOUND] != NO_BOUND);
-    (table.0.len() > 1).then(|| table.without(&["Points", "Workload"]))
+    (table.0.len() > 1).then(|| table.without(&["Points"]))
 }
 
 /// One workload's figures.

@@ -13,9 +13,11 @@ pub fn follows_cgroup() -> Result<()> {
     group.set("memory.pagewise", "none")?;
     group.enter()?;
     let srm = Srm::on()?;
+    // Its frames prove nothing: the allocator hands out what earlier runs left over.
+    let before = srm.stat("confined")?;
     let skipped = srm.counts("skipped_cgroup", || scan(&files[0]))?;
-    let colors = Frames::of(&files[0])?.colors_per(MIB, COLORS);
-    ensure!(colors > 16.0, "{colors} colours a MiB in spite of `none`");
+    let confined = srm.stat("confined")? - before;
+    ensure!(confined == 0, "{confined} were confined in spite of `none`");
     ensure!(skipped as usize >= 4 * MIB, "{skipped} pages were skipped");
 
     group.set("memory.pagewise", "srm")?;

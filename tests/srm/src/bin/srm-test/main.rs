@@ -32,7 +32,7 @@ fn main() -> std::process::ExitCode {
         ("limits/cgroup", pool::under_cgroup_limit),
         ("pool/replicas", pool::replicas),
         ("limits/huge-pages", pool::huge_pages),
-        ("limits/huge-pages-rebuilt", pool::huge_pages_rebuilt),
+        ("rebuild/huge-pages", pool::huge_pages_rebuilt),
         ("control/cgroup", control::follows_cgroup),
         ("control/events", control::events),
         ("pool/hot-unplug", pool::hot_unplug),

@@ -3,7 +3,7 @@
 //! Which pages get which colours while memory is plentiful.
 
 use crate::control::ensure_traced;
-use crate::fixture::{ensure_confined, ensure_fits, Srm, TestFile, COLORS};
+use crate::fixture::{ensure_confined, ensure_fits, forget_colors, Srm, TestFile, COLORS};
 use anyhow::{ensure, Result};
 use pagewise_kit as kit;
 use srm_tests::{read_randomly, scan, Frames, Mapping, MIB, PAGE};
@@ -21,6 +21,7 @@ fn scanned(pages: usize) -> Result<Frames> {
 
 /// Without this, the other tests could be passing by the allocator's own doing.
 pub fn off() -> Result<()> {
+    forget_colors()?;
     let frames = scanned(LARGE)?;
     let colors = frames.colors_per(MIB, COLORS);
     ensure!(colors > 16.0, "{colors} colours a MiB with the policy off");
@@ -37,6 +38,7 @@ pub fn reads() -> Result<()> {
 }
 
 pub fn writes() -> Result<()> {
+    forget_colors()?;
     let _srm = Srm::on()?;
     let file = TestFile::written(LARGE)?;
     ensure_confined(&Frames::of(&file)?, COLORS, 64)?;
@@ -44,12 +46,14 @@ pub fn writes() -> Result<()> {
 }
 
 pub fn faults() -> Result<()> {
+    forget_colors()?;
     let _srm = Srm::on()?;
     let file = TestFile::sparse(LARGE)?;
     ensure_confined(&Frames::of(&file)?, COLORS, 64)
 }
 
 pub fn threshold() -> Result<()> {
+    forget_colors()?;
     for threshold in [32, 256] {
         let _srm = Srm::with(&[("threshold", threshold)])?;
         let mut runs = scanned(2 * LARGE)?.runs(COLORS);
@@ -124,6 +128,7 @@ pub fn anonymous() -> Result<()> {
 }
 
 pub fn fitting_file() -> Result<()> {
+    forget_colors()?;
     {
         let _srm = Srm::with(&[("spare_small", 0)])?;
         ensure_confined(&scanned(3 * MIB)?, COLORS, 64)?;
@@ -135,6 +140,7 @@ pub fn fitting_file() -> Result<()> {
 }
 
 pub fn reread_file() -> Result<()> {
+    forget_colors()?;
     let srm = Srm::on()?;
     let file = TestFile::written(3 * MIB)?;
     ensure_confined(&Frames::of(&file)?, COLORS, 64)?;
@@ -158,6 +164,7 @@ pub fn random_reads() -> Result<()> {
 
 /// For XFS.
 pub fn large_folios() -> Result<()> {
+    forget_colors()?;
     {
         let srm = Srm::on()?;
         let scan = || ensure_traced("pagewise_srm_small_folios", || scanned(LARGE).map(drop));

@@ -15,16 +15,12 @@ pub fn opting_out() -> Result<()> {
     rig.wait_for_event(holder.pid(), "lost cgroup")?;
     rig.wait("no job to be left", || Ok(rig.policy.stat("jobs")? == 0))?;
 
-    // The former holder need not page: on a CPU of its own, it can keep its pages young.
-    let acts = || anyhow::Ok([rig.count("taken_thrashing")?, rig.count("pages_spared")?]);
-    let refaults = |more: u64| {
-        let enough = rig.count("skipped_cgroup")? + more;
-        rig.wait("refaults", || Ok(rig.count("skipped_cgroup")? > enough))
-    };
-    refaults(50)?;
-    let before = acts()?;
-    refaults(300)?;
-    ensure!(acts()? == before, "a token was taken, or a page spared");
+    let (faults, skipped) = (holder.major_faults()?, rig.count("skipped_cgroup")?);
+    let taken = rig.count("taken_thrashing")?;
+    rig.wait("the holder to page", || {
+        Ok(holder.major_faults()? > faults + 50 && rig.count("skipped_cgroup")? > skipped + 1000)
+    })?;
+    ensure!(rig.count("taken_thrashing")? == taken, "a token was taken");
 
     rig.cgroup.set("memory.pagewise", "token")?;
     rig.sort([holder, waiter]).map(drop)

@@ -140,7 +140,7 @@ impl Drop for TestFile {
     }
 }
 
-/// Checks that nine pages in ten are in runs of at least `run` pages of one colour.
+/// Checks that three pages in four are in runs of at least `run` pages of one colour.
 pub fn ensure_confined(frames: &Frames, colors: usize, run: usize) -> Result<()> {
     let runs = frames.runs(colors);
     let confined: usize = runs.iter().filter(|&&length| length >= run).sum();

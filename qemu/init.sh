@@ -3,7 +3,7 @@
 # Process 1 of every guest, run by busybox once /etc/fstab is mounted.
 #
 # The host writes "settings" and "command" beside this file. The second serial
-# port carries one line back: "exit STATUS" or "error MESSAGE".
+# port carries "started" back, and at the end "exit STATUS" or "error MESSAGE".
 
 HERE=/run/pagewise
 # shellcheck disable=SC1091
@@ -105,6 +105,7 @@ run_exact() {
 	sync -f $HERE/host
 }
 
+[ "$mode" = exact ] || echo started >/dev/ttyS1
 prepare
 if [ "$mode" = exact ]; then
 	run_exact

@@ -2,16 +2,15 @@
 
 //! Tests of `pagewise vm`, through its command line. They run on the host.
 
-use anyhow::{ensure, Context, Result};
-use nix::{
-    sys::signal::{kill, Signal},
-    unistd::Pid,
-};
+mod signals;
+
+use anyhow::{ensure, Result};
+use nix::sys::signal::Signal;
 use pagewise_kit as kit;
 use std::{
     ffi::OsStr,
     fs,
-    io::{Read, Seek, Write},
+    io::{Seek, Write},
     os::unix::{ffi::OsStrExt, fs::symlink},
     process::{Command, ExitCode, Output, Stdio},
 };
@@ -56,11 +55,13 @@ fn main() -> ExitCode {
             ends("--timeout 3", "sleep 1000", 124, "time limit")
         }),
         ("signal_int_leaves_no_qemu", || {
-            leaves_no_qemu(Signal::SIGINT)
+            signals::leaves_no_qemu(Signal::SIGINT)
         }),
         ("signal_kill_leaves_no_qemu", || {
-            leaves_no_qemu(Signal::SIGKILL)
+            signals::leaves_no_qemu(Signal::SIGKILL)
         }),
+        ("signal_crash_at_boot_is_retried", signals::crash_at_boot),
+        ("signal_crash_later_is_named", signals::crash_later),
         ("machine_basics", basics),
         ("machine_uneven_nodes", uneven_nodes),
         ("machine_eight_nodes", eight_nodes),
@@ -201,36 +202,6 @@ fn refusals() -> Result<()> {
         "{line}"
     );
     Ok(())
-}
-
-fn leaves_no_qemu(signal: Signal) -> Result<()> {
-    // A background job inherits SIGINT ignored, unlike one at a terminal.
-    let mut command = Command::new("env");
-    command
-        .args(["--default-signal=INT", "pagewise"])
-        .args(vm("").get_args());
-    command.stdin(Stdio::null()).stdout(Stdio::piped());
-    let mut child = shell(&mut command, "echo; sleep 1000").spawn()?;
-    child
-        .stdout
-        .as_mut()
-        .context("no pipe")?
-        .read_exact(&mut [0])?;
-    let pid = child.id();
-    let running = |process: &str| {
-        kit::read(format!("/proc/{process}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
-    };
-    let mut children = fs::read_dir("/proc")?.flatten().filter(|entry| {
-        kit::field(entry.path().join("status"), "PPid").is_ok_and(|parent| parent == pid.into())
-    });
-    let qemu = children
-        .next()
-        .map(|entry| entry.file_name().to_string_lossy().into_owned());
-    kill(Pid::from_raw(pid as i32), signal)?;
-    let status = child.wait()?;
-    let qemu = qemu.context("found no QEMU")?;
-    ensure!(!status.success());
-    kit::wait_until("QEMU to end", 30, || Ok(!running(&qemu)))
 }
 
 fn basics() -> Result<()> {

@@ -77,7 +77,8 @@ fn probe() -> Result<bool> {
         .stdin(Stdio::null())
         .stdout(log.0.try_clone()?)
         .stderr(log.0.try_clone()?);
-    let mut process = qemu::Process::spawn(command)?;
+    qemu::die_with_parent(&mut command);
+    let mut process = qemu::Process::spawn(&mut command)?;
     let start = Instant::now();
     loop {
         let over = process.ended()?.is_some() || start.elapsed() > PROBE_LIMIT;

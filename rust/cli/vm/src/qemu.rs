@@ -221,22 +221,26 @@ fn share(tag: &str, folder: &Path) -> OsString {
     option
 }
 
-/// A QEMU that dies when this is dropped, or when the spawning thread does.
+/// Makes each process of this command die when the thread that spawned it does.
+pub(crate) fn die_with_parent(command: &mut Command) {
+    let parent = getpid();
+    let arrange = move || {
+        prctl::set_pdeathsig(Signal::SIGKILL)?;
+        if getppid() == parent {
+            Ok(())
+        } else {
+            Err(io::ErrorKind::Interrupted.into())
+        }
+    };
+    // SAFETY: the closure makes two system calls, and neither locks nor allocates.
+    unsafe { command.pre_exec(arrange) };
+}
+
+/// A QEMU that dies when this is dropped.
 pub(crate) struct Process(Child);
 
 impl Process {
-    pub(crate) fn spawn(mut command: Command) -> Result<Self> {
-        let parent = getpid();
-        let die_with_parent = move || {
-            prctl::set_pdeathsig(Signal::SIGKILL)?;
-            if getppid() == parent {
-                Ok(())
-            } else {
-                Err(io::ErrorKind::Interrupted.into())
-            }
-        };
-        // SAFETY: the closure makes two system calls, and neither locks nor allocates.
-        unsafe { command.pre_exec(die_with_parent) };
+    pub(crate) fn spawn(command: &mut Command) -> Result<Self> {
         command.spawn().map(Self).context("cannot start QEMU")
     }
 

@@ -11,18 +11,29 @@ use crate::{
     Config, Ending, Layout, Outcome,
 };
 use anyhow::{bail, ensure, Context, Result};
+use nix::sys::signal::Signal;
 use std::{
     fs,
-    io::{self, IsTerminal, Write},
+    io::{self, IsTerminal, Seek, Write},
     net::Shutdown,
-    os::{fd::OwnedFd, unix::net::UnixStream},
-    process::{Command, Stdio},
+    os::{
+        fd::OwnedFd,
+        unix::{net::UnixStream, process::ExitStatusExt},
+    },
+    process::{Command, ExitStatus, Stdio},
     thread,
     time::{Duration, Instant},
 };
 
 /// How often the guest's output is passed on.
 const TICK: Duration = Duration::from_millis(25);
+
+/// Init's first word, which an exact guest leaves out.
+const STARTED: &str = "started\n";
+
+/// How often a guest is booted, if QEMU itself crashes before init starts.
+const BOOTS: u32 = 3;
+const CRASHES: [Signal; 3] = [Signal::SIGSEGV, Signal::SIGABRT, Signal::SIGBUS];
 
 /// How the command's input and output travel.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,7 +76,7 @@ impl Mode {
 pub(crate) struct Files {
     pub(crate) initramfs: Scratch,
     pub(crate) console: Scratch,
-    /// Init's last word.
+    /// Init's first and last words.
     pub(crate) report: Scratch,
     pub(crate) stdout: Scratch,
     pub(crate) stderr: Scratch,
@@ -186,42 +197,40 @@ impl<'a> Session<'a> {
     }
 
     fn boot(mut self, stdout: &mut dyn Write, stderr: &mut dyn Write) -> Result<Outcome> {
-        let (config, files) = (self.config, &self.files);
-        self.drives.format(config, &self.layout)?;
-        let log = || files.qemu_log.0.try_clone();
+        self.drives.format(self.config, &self.layout)?;
+        let log = || self.files.qemu_log.0.try_clone();
         match self.mode {
             Mode::Terminal { .. } => &mut self.command,
             Mode::Batch { stdin: true } => self.command.stdin(piped_stdin()?).stdout(log()?),
             _ => self.command.stdin(Stdio::null()).stdout(log()?),
         }
         .stderr(log()?);
+        qemu::die_with_parent(&mut self.command);
 
-        let mut process = qemu::Process::spawn(self.command)?;
-        let start = Instant::now();
-        let status = loop {
-            let status = process.ended()?;
-            if config.console {
-                forward(&files.console, &mut io::stderr())?;
+        let (start, mut boots) = (Instant::now(), 0);
+        let (status, console, report) = loop {
+            boots += 1;
+            let status = self.run_qemu(start, stdout, stderr)?;
+            let (console, report) = (text_of(&self.files.console)?, text_of(&self.files.report)?);
+            let signal = status.and_then(|status| Signal::try_from(status.signal()?).ok());
+            if let Some(signal) = signal {
+                writeln!(&self.files.qemu_log.0, "QEMU died of {signal}")?;
             }
-            forward(&files.stdout, stdout)?;
-            forward(&files.stderr, stderr)?;
-            if status.is_some()
-                || config
-                    .timeout
-                    .is_some_and(|s| start.elapsed().as_secs() >= s)
-            {
-                break status;
+            let crashed = signal.is_some_and(|signal| CRASHES.contains(&signal));
+            if !(crashed && boots < BOOTS && self.may_boot_again(&console, &report)) {
+                break (status, console, report);
             }
-            thread::sleep(TICK);
+            (&self.files.console.0).rewind()?;
+            self.files.console.0.set_len(0)?;
         };
-        drop(process);
 
-        let (console, report) = (text_of(&files.console)?, text_of(&files.report)?);
-        let qemu_log = text_of(&files.qemu_log)?;
-        if status.is_some_and(|status| !status.success()) && console.is_empty() {
+        let qemu_log = text_of(&self.files.qemu_log)?;
+        if status.is_some_and(|status| !status.success()) && console.is_empty() && report.is_empty()
+        {
             bail!("QEMU failed: {}", qemu_log.trim());
         }
-        let ending = Ending::judge(&console, &report, status.is_none());
+        let report = report.strip_prefix(STARTED).unwrap_or(&report);
+        let ending = Ending::judge(&console, report, status.is_none());
         if let (Some(why), Ending::NoStatus) = (report.strip_prefix("error "), ending) {
             bail!("in the guest: {}", format!("{why}{console}").trim());
         }
@@ -232,5 +241,36 @@ impl<'a> Session<'a> {
             console,
             qemu_log,
         })
+    }
+
+    /// Until init speaks, a batch guest has touched neither its drives nor its input.
+    fn may_boot_again(&self, console: &str, report: &str) -> bool {
+        matches!(self.mode, Mode::Batch { .. })
+            && report.is_empty()
+            && Ending::judge(console, report, false) == Ending::NoStatus
+    }
+
+    /// Passes on the guest's output until QEMU ends. `None` means that time ran out.
+    fn run_qemu(
+        &mut self,
+        start: Instant,
+        stdout: &mut dyn Write,
+        stderr: &mut dyn Write,
+    ) -> Result<Option<ExitStatus>> {
+        let (config, files) = (self.config, &self.files);
+        let mut process = qemu::Process::spawn(&mut self.command)?;
+        loop {
+            let status = process.ended()?;
+            if config.console {
+                forward(&files.console, &mut io::stderr())?;
+            }
+            forward(&files.stdout, stdout)?;
+            forward(&files.stderr, stderr)?;
+            let late = |limit| start.elapsed().as_secs() >= limit;
+            if status.is_some() || config.timeout.is_some_and(late) {
+                return Ok(status);
+            }
+            thread::sleep(TICK);
+        }
     }
 }

@@ -60,8 +60,9 @@ fn stand_aside(batch: &Reclaim<'_>, why: Aside) {
     trace_aside(batch, why);
 }
 
-/// Candidates, each with the size of its sequence. Those that are left go round again.
-type Hand = [Option<(Block, usize)>; HAND];
+/// A block and the size of its sequence. Those that are left in a hand go round again.
+type Candidate = Option<(Block, usize)>;
+type Hand = [Candidate; HAND];
 
 /// The search for one batch's victims. The kernel cannot be asked about a folio under the node's
 /// lock, so candidates are drawn a hand at a time.
@@ -97,12 +98,13 @@ impl Search<'_> {
                 continue;
             }
             let (before, room) = (batch.taken(), batch.wanted() - batch.taken());
-            match draw(&mut queue, &mut hand, owed.min(room)) {
-                0 => break,
-                count => examined += count,
+            let hand = draw(&mut queue, &mut hand, owed.min(room));
+            if hand.is_empty() {
+                break;
             }
+            examined += hand.len();
             drop(queue);
-            for place in &mut hand {
+            for place in hand.iter_mut() {
                 *place =
                     place.and_then(|(block, size)| Some((self.examine(batch, block, size)?, size)));
             }
@@ -213,16 +215,16 @@ impl Search<'_> {
     }
 }
 
-/// Fills an empty hand with candidates of about that many pages, and returns how many there are.
-fn draw(queue: &mut Queue<'_>, hand: &mut Hand, mut pages: usize) -> usize {
-    for (count, place) in hand.iter_mut().enumerate() {
+/// Puts candidates of about that many pages in a hand, and returns the part that they fill.
+fn draw<'a>(queue: &mut Queue<'_>, hand: &'a mut Hand, mut pages: usize) -> &'a mut [Candidate] {
+    let mut count = 0;
+    for place in hand.iter_mut() {
         *place = (pages > 0).then(|| queue.pop()).flatten();
-        let Some((block, _)) = place else {
-            return count;
-        };
+        let Some((block, _)) = place else { break };
         pages = pages.saturating_sub(1 << block.order);
+        count += 1;
     }
-    HAND
+    &mut hand[..count]
 }
 
 /// Whether reclaim has written a swap-backed folio, and has yet to collect it from the LRU's tail.

@@ -3,6 +3,7 @@
 //! Forming sequences from a full bank (section 3.3 of the paper).
 
 use super::entry::{Entry, Location};
+use super::sort::sort;
 use super::table::{Table, NEVER};
 use super::{Dulo, Storage};
 
@@ -12,9 +13,9 @@ pub const MAX_SEQUENCE: usize = 128;
 /// A block in the bank.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Deposit {
+    /// Sorts neighbours together, and demoted blocks apart from new ones.
+    place: u64,
     slot: u32,
-    location: Option<Location>,
-    demoted: bool,
     /// Its pages, up to [`MAX_SEQUENCE`]; later, the size of its sequence.
     size: u8,
     pages: u16,
@@ -25,15 +26,28 @@ pub(super) struct Deposit {
 }
 
 impl Deposit {
-    /// Sorts neighbours together, and demoted blocks apart from new ones.
-    fn place(&self) -> u64 {
+    /// In `place`, above the disk and the block.
+    const NOWHERE: u64 = 1 << 40;
+    const DEMOTED: u64 = 1 << 41;
+
+    fn place_of(entry: &Entry) -> u64 {
         let on_disk = |at: Location| u64::from(at.disk) << 32 | u64::from(at.block);
-        u64::from(self.demoted) << 41 | self.location.map_or(1 << 40, on_disk)
+        let kind = u64::from(entry.has(Entry::DEMOTED)) * Self::DEMOTED;
+        kind | entry.location().map_or(Self::NOWHERE, on_disk)
+    }
+
+    fn location(&self) -> Option<Location> {
+        let (disk, block) = ((self.place >> 32) as u8, self.place as u32);
+        (self.place & Self::NOWHERE == 0).then_some(Location { disk, block })
+    }
+
+    fn is_demoted(&self) -> bool {
+        self.place & Self::DEMOTED != 0
     }
 
     /// Whether `next` is of the same kind and starts where this ends (rule 1).
     fn adjoins(&self, next: &Self) -> bool {
-        next.location.is_some() && self.place() + u64::from(self.pages) == next.place()
+        next.location().is_some() && self.place + u64::from(self.pages) == next.place
     }
 }
 
@@ -47,33 +61,9 @@ fn same_history(a: u16, b: u16, step: u16) -> bool {
     }
 }
 
-/// Heapsort: the library's sort recurses and buffers on the stack, which the kernel cannot spare.
-fn sort(items: &mut [Deposit], key: impl Fn(&Deposit) -> u64) {
-    if items.windows(2).all(|pair| key(&pair[0]) <= key(&pair[1])) {
-        return;
-    }
-    let sift = |heap: &mut [Deposit], mut node: usize| loop {
-        let key_at = |index: usize| heap.get(index).map(&key);
-        let left = 2 * node + 1;
-        let child = left + usize::from(key_at(left + 1) > key_at(left));
-        if key_at(child) <= key_at(node) {
-            break;
-        }
-        heap.swap(node, child);
-        node = child;
-    };
-    for node in (0..items.len() / 2).rev() {
-        sift(items, node);
-    }
-    for end in (1..items.len()).rev() {
-        items.swap(0, end);
-        sift(&mut items[..end], 0);
-    }
-}
-
 /// The length of the run that the previous bank left just before `first`.
 fn run_before<S: Storage>(table: &Table<S>, first: &Deposit, step: u16) -> usize {
-    let Some(start) = first.location else {
+    let Some(start) = first.location() else {
         return 0;
     };
     let continues = |back: &u32| {
@@ -108,9 +98,8 @@ impl<S: Storage> Dulo<S> {
             let entry = self.entries.get(slot as usize).copied().unwrap_or_default();
             queue.remove(&mut self.entries, slot);
             *deposit = Deposit {
+                place: Deposit::place_of(&entry),
                 slot,
-                location: entry.location(),
-                demoted: entry.has(Entry::DEMOTED),
                 size: entry.pages().min(MAX_SEQUENCE) as u8,
                 pages: entry.pages() as u16,
                 arrival: count as u16,
@@ -121,11 +110,11 @@ impl<S: Storage> Dulo<S> {
         }
         let bank = self.bank.get_mut(..count).unwrap_or_default();
 
-        sort(bank, Deposit::place);
+        sort(bank, &mut self.scratch, |deposit| deposit.place);
         // A block that is fetched again within this many ticks would have been kept by LRU.
         let lifetime = queue.memory() / pages.max(1);
         for deposit in bank.iter_mut() {
-            let Some(location) = deposit.location else {
+            let Some(location) = deposit.location() else {
                 continue;
             };
             deposit.prior = table.record(location, deposit.pages.into());
@@ -133,7 +122,7 @@ impl<S: Storage> Dulo<S> {
             if let Some(entry) = self.entries.get_mut(deposit.slot as usize) {
                 entry.set(
                     Entry::REUSED,
-                    entry.has(Entry::REUSED) || missed && !deposit.demoted,
+                    entry.has(Entry::REUSED) || missed && !deposit.is_demoted(),
                 );
             }
         }
@@ -149,7 +138,7 @@ impl<S: Storage> Dulo<S> {
         }
 
         // Sequences enter in the order of their oldest blocks, which keeps lone ones in CLOCK order.
-        sort(bank, |d| u64::from(d.arrival) << 42 | d.place());
+        sort(bank, &mut self.scratch, |deposit| deposit.arrival.into());
         for deposit in bank.iter() {
             queue.insert(
                 &mut self.entries,

@@ -14,6 +14,7 @@ mod bank;
 mod chance;
 mod entry;
 mod queue;
+mod sort;
 mod table;
 
 pub use bank::MAX_SEQUENCE;
@@ -128,6 +129,8 @@ pub struct Dulo<S: Storage> {
     /// The queue that was found last.
     recent: usize,
     bank: S::Array<Deposit>,
+    /// As long as the bank, for sorting it.
+    scratch: S::Array<Deposit>,
 }
 
 impl<S: Storage> Dulo<S> {
@@ -136,6 +139,7 @@ impl<S: Storage> Dulo<S> {
 
     /// The block table starts with no pages: see [`Table::grow`].
     pub fn new(limits: Limits, config: Config) -> Result<Self, S::Error> {
+        let bank = || S::array(limits.bank.clamp(1, u16::MAX.into()), Deposit::default);
         Ok(Self {
             config,
             table: Table::new(limits.table_pages)?,
@@ -144,14 +148,15 @@ impl<S: Storage> Dulo<S> {
             queues: S::array(limits.queues.min(u16::MAX.into()), || Queue::new(0))?,
             queues_used: 0,
             recent: 0,
-            bank: S::array(limits.bank.clamp(1, u16::MAX.into()), Deposit::default)?,
+            bank: bank()?,
+            scratch: bank()?,
         })
     }
 
     /// The memory in use, in bytes.
     pub fn bytes(&self) -> usize {
         let arrays = size_of_val(&*self.entries) + size_of_val(&*self.queues);
-        size_of::<Self>() + arrays + size_of_val(&*self.bank) + self.table.bytes()
+        size_of::<Self>() + arrays + 2 * size_of_val(&*self.bank) + self.table.bytes()
     }
 
     pub fn stats(&self) -> &Stats {

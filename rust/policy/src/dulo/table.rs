@@ -62,6 +62,8 @@ pub struct Table<S: Storage> {
     span: u16,
     /// Whether the blocks of this tick alone have filled the table.
     exhausted: bool,
+    /// The leaf that was last reached in this tick, and its first block. Banks are sorted.
+    recent: Option<(Location, u16)>,
     trimmed: u64,
 }
 
@@ -81,6 +83,7 @@ impl<S: Storage> Table<S> {
             now: 1,
             span: 0,
             exhausted: false,
+            recent: None,
             trimmed: 0,
         })
     }
@@ -116,6 +119,7 @@ impl<S: Storage> Table<S> {
         self.now = self.now.wrapping_add(1).max(1);
         self.span = self.span.saturating_add(1);
         self.exhausted = false;
+        self.recent = None;
         if self.span >= MAX_AGE {
             self.trim(MAX_AGE / 2);
         }
@@ -171,6 +175,7 @@ impl<S: Storage> Table<S> {
     }
 
     fn release(&mut self, id: u16) {
+        self.recent = None;
         let next = self.free_list;
         if let Some(node) = self.node_mut(id) {
             node[0][0] = next;
@@ -196,6 +201,11 @@ impl<S: Storage> Table<S> {
 
     /// The leaf of a block, with every directory on the way stamped.
     fn leaf(&mut self, at: Location) -> Option<&mut Node> {
+        let block = at.block & !(FANOUT as u32 - 1);
+        let first = Location { block, ..at };
+        if let Some((_, id)) = self.recent.filter(|&(recent, _)| recent == first) {
+            return self.node_mut(id);
+        }
         if self.free <= HEIGHT as usize && !self.exhausted {
             self.trim_to(self.len * NODES_PER_PAGE * 7 / 8);
             self.exhausted = self.free <= HEIGHT as usize;
@@ -208,6 +218,7 @@ impl<S: Storage> Table<S> {
             cell = self.visit(self.node(parent)?[digit])?;
             self.node_mut(parent)?[digit] = cell;
         }
+        self.recent = Some((first, cell[0]));
         self.node_mut(cell[0])
     }
 
@@ -325,6 +336,7 @@ impl<S: Storage> Table<S> {
             return;
         }
         let limit = pages * NODES_PER_PAGE;
+        self.recent = None;
         self.trim_to(limit);
         if self.nodes() > limit {
             self.trim(0);

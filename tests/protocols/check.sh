@@ -32,7 +32,7 @@ holds() {
 
 fails() { [[ $(search "$1" "$2") == *'assertion violated'* ]]; }
 
-for model in replica.pml mapping.pml token.pml; do
+for model in replica.pml prune.pml mapping.pml token.pml; do
 	name=$(basename "$model" .pml)
 	verdict "$name holds" holds "$model"
 	while read -r step; do

@@ -86,6 +86,11 @@ impl Node {
         self.percent(tunables::max_percent.get())
     }
 
+    /// Replicas are made while the node has more spare pages than this.
+    fn plenty(&self) -> usize {
+        self.percent(tunables::min_free_percent.get())
+    }
+
     fn hits(&self, pfn: usize) -> u32 {
         sys::ncc::usage(self.id, pfn).map_or(0, |usage| usage.hits)
     }
@@ -98,8 +103,7 @@ impl Node {
             stats::skipped_cap.inc();
             return false;
         }
-        let plenty = spare > self.percent(tunables::min_free_percent.get());
-        let admitted = plenty && !self.tight.load(Relaxed) && self.reserve_slot();
+        let admitted = spare > self.plenty() && !self.tight.load(Relaxed) && self.reserve_slot();
         if !admitted {
             stats::skipped_memory.inc();
         }
@@ -165,6 +169,9 @@ impl Node {
 
     pub(super) fn tick(&self) {
         self.pages.store(sys::node::pages(self.id), Relaxed);
+        if self.tight.load(Relaxed) && self.replicas() == 0 {
+            self.release_bookkeeping();
+        }
         if now_ms().wrapping_sub(self.reclaimed_ms.load(Relaxed)) >= QUIET_MS {
             self.tight.store(false, Relaxed);
         }
@@ -180,6 +187,23 @@ impl Node {
         if self.replicas() > 0 {
             self.review_some();
         }
+    }
+
+    /// A full node makes no replicas, so the page cache has more use for this memory.
+    fn release_bookkeeping(&self) {
+        while let Some(chunk) = self.spare_chunk() {
+            drop(chunk);
+            sys::ticker::yield_now();
+        }
+        sys::ncc::prune(self.id, self.plenty());
+    }
+
+    fn spare_chunk(&self) -> Option<Chunk> {
+        let mut queues = self.queues.lock();
+        let chunks = queues.vacate()?;
+        let chunk = chunks.pop();
+        self.capacity.store(chunks.capacity(), Relaxed);
+        chunk
     }
 
     /// Makes room under the cap, but only at the cost of replicas that have gone out of use:

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Storage for a node's queues, which grows a page at a time as replicas are made.
+//! Storage for a node's queues, which grows and shrinks a page at a time.
 
 use crate::policy::ncc::{Handle, Slot, Slots};
 use kernel::{page::PAGE_SIZE, prelude::*};
@@ -45,6 +45,12 @@ impl Chunks {
         };
         self.used += 1;
         place.replace(chunk)
+    }
+
+    /// Takes the last chunk away, for the caller to free.
+    pub(super) fn pop(&mut self) -> Option<Chunk> {
+        self.used = self.used.checked_sub(1)?;
+        self.chunks.get_mut(self.used)?.take()
     }
 
     pub(super) fn bytes(&self) -> usize {

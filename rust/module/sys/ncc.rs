@@ -142,6 +142,13 @@ pub(crate) fn promote(node: usize, pfn: usize) -> bool {
     unsafe { hooks::pagewise_ncc_promote(node as u32, pfn) }
 }
 
+/// Frees a node's histories of remote pages, unless it has replicas or more than `plenty` spare
+/// pages. May sleep.
+pub(crate) fn prune(node: usize, plenty: usize) {
+    // SAFETY: The kernel checks the node.
+    unsafe { hooks::pagewise_ncc_prune(node as u32, plenty) }
+}
+
 /// Looks at about `budget` more PTEs for remote pages in use. May sleep, and calls any hook.
 pub(crate) fn scan(budget: usize) {
     // SAFETY: The function has no preconditions that bear on memory safety.

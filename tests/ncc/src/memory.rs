@@ -4,7 +4,7 @@
 
 use crate::rig::{Ncc, Sample, Settings, AWAY, PATIENCE};
 use crate::sys::{self, Map, PAGE};
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 use pagewise_kit::{self as kit, Cgroup, Test};
 use std::{fs::File, os::unix::fs::FileExt, path::Path};
 
@@ -18,6 +18,7 @@ pub const TESTS: &[Test] = &[
     ("memory_drop_caches", drop_caches),
     ("memory_pressure_classic", || pressure(false)),
     ("memory_pressure_mglru", || pressure(true)),
+    ("memory_full_node_frees_tables", full_node_frees_tables),
     ("memory_failed_pages", || failed_copies("fail_page_alloc")),
     ("memory_failed_slabs", || failed_copies("failslab")),
     ("memory_failed_start", failed_start),
@@ -151,6 +152,13 @@ fn drop_caches() -> Result<()> {
     Ok(())
 }
 
+/// Reserving huge pages uses up most of the node without touching it.
+fn crowd_node(settings: &mut Settings) -> Result<()> {
+    let reserve = (away_kib("MemFree")? / 2048).saturating_sub(8);
+    let pool = format!("/sys/devices/system/node/node{AWAY}/hugepages/hugepages-2048kB");
+    settings.set(format!("{pool}/nr_hugepages"), reserve)
+}
+
 /// A job bound to the node takes memory that only the replicas can give.
 fn pressure(mglru: bool) -> Result<()> {
     const REPLICAS: usize = 12 * MIB;
@@ -159,10 +167,7 @@ fn pressure(mglru: bool) -> Result<()> {
     kit::drop_caches()?;
     let ncc = Ncc::on(&[])?;
     let sample = ncc.replicated(REPLICAS / PAGE)?;
-    // Reserving huge pages uses up most of the node without touching it.
-    let reserve = (away_kib("MemFree")? / 2048).saturating_sub(8);
-    let pool = format!("/sys/devices/system/node/node{AWAY}/hugepages/hugepages-2048kB");
-    settings.set(format!("{pool}/nr_hugepages"), reserve)?;
+    crowd_node(&mut settings)?;
     let harm = || anyhow::Ok([kit::vmstat("pswpout")?, kit::vmstat("oom_kill")?]);
     let before = harm()?;
 
@@ -183,6 +188,36 @@ fn pressure(mglru: bool) -> Result<()> {
     sample.check_times(AWAY, 2)?;
     ensure!(harm()? == before, "reading caused swapping or a kill");
     Ok(())
+}
+
+/// Once reclaim has taken a node's replicas, its slots and its histories go too.
+fn full_node_frees_tables() -> Result<()> {
+    const PAGES: usize = 2048;
+    kit::drop_caches()?;
+    let mut ncc = Ncc::on(&[])?;
+    let sample = ncc.replicated(PAGES)?;
+    let before = ncc.stat("bookkeeping_bytes")?;
+    // Reclaim frees more than it must, and the node should still count as full.
+    ncc.tune("min_free_percent", 25)?;
+
+    let mut settings = Settings::default();
+    crowd_node(&mut settings)?;
+    sys::bind_memory(Some(AWAY))?;
+    let limit = away_kib("MemFree")? as usize * 1024 + PAGES * PAGE + 32 * MIB;
+    let mut held = Vec::new();
+    kit::wait_until("the bookkeeping to shrink", PATIENCE, || {
+        if ncc.replicas()? > 0 && held.len() * MIB < limit {
+            held.push(Map::anonymous(MIB)?);
+        }
+        // A slot takes 24 bytes, and an entry 8.
+        Ok(ncc.stat("bookkeeping_bytes")? + 32 * PAGES as u64 <= before)
+    })
+    .with_context(|| format!("it was {before}; the counters are {:?}", ncc.stats()))?;
+
+    drop((held, settings));
+    sys::bind_memory(None)?;
+    ncc.tune("min_free_percent", 2)?;
+    ncc.replicate(&sample)
 }
 
 /// Prepares one kind of injected failure, for tasks that ask for it.

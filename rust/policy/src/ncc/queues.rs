@@ -29,15 +29,33 @@ pub struct Replica {
     pub history: History,
 }
 
-/// Room for one replica.
+/// Room for one replica, packed into 24 bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Slot {
-    replica: Replica,
+    key: usize,
+    born_ms: u32,
+    history: [u8; 3],
     older: Handle,
     /// Also links the free slots.
     newer: Handle,
     /// 0 in a free slot.
     frequency: u8,
+}
+
+impl Slot {
+    fn replica(&self) -> Replica {
+        let [low, middle, high] = self.history;
+        Replica {
+            key: self.key,
+            born_ms: self.born_ms,
+            history: History::from_bits(u32::from_le_bytes([low, middle, high, 0])),
+        }
+    }
+
+    fn set_replica(&mut self, replica: Replica) {
+        let [history @ .., _] = replica.history.to_bits().to_le_bytes();
+        (self.key, self.born_ms, self.history) = (replica.key, replica.born_ms, history);
+    }
 }
 
 /// Storage that can grow, but whose slots stay as they were left.
@@ -90,6 +108,15 @@ impl<S: Slots> Queues<S> {
         &mut self.slots
     }
 
+    /// The storage, for shrinking it; `None` while there are replicas.
+    pub fn vacate(&mut self) -> Option<&mut S> {
+        if self.len > 0 {
+            return None;
+        }
+        (self.free, self.fresh) = (NONE, 0);
+        Some(&mut self.slots)
+    }
+
     /// The number of replicas.
     pub fn count(&self) -> usize {
         self.len
@@ -103,7 +130,7 @@ impl<S: Slots> Queues<S> {
     /// The replica and its frequency, unless the slot is free.
     pub fn get(&mut self, handle: Handle) -> Option<(Replica, u8)> {
         let slot = self.slots.slot(handle)?;
-        (slot.frequency > 0).then_some((slot.replica, slot.frequency))
+        (slot.frequency > 0).then(|| (slot.replica(), slot.frequency))
     }
 
     /// Adds a replica with frequency 1. `None` if the slots are full.
@@ -111,7 +138,7 @@ impl<S: Slots> Queues<S> {
         let reuse = self.free != NONE;
         let handle = if reuse { self.free } else { self.fresh };
         let slot = self.slots.slot(handle)?;
-        slot.replica = replica;
+        slot.set_replica(replica);
         if reuse {
             self.free = slot.newer;
         } else {
@@ -292,12 +319,31 @@ mod tests {
     }
 
     #[test]
-    fn a_slot_is_under_one_percent_of_a_page() {
-        assert!(size_of::<Slot>() * 100 < 4096);
+    fn only_empty_queues_give_up_their_slots() {
+        let mut queues = filled(3);
+        queues.remove(1);
+        assert!(queues.vacate().is_none());
+        drain(&mut queues, vec![0; 3]);
+        queues.vacate().unwrap().truncate(1);
+        assert_eq!(queues.insert(replica(7)), Some(0));
+        assert_eq!(queues.insert(replica(8)), None);
+    }
+
+    #[test]
+    fn a_slot_takes_24_bytes() {
+        assert_eq!(size_of::<Slot>(), 24);
     }
 
     proptest! {
         #![proptest_config(super::super::seeded(256))]
+
+        #[test]
+        fn a_slot_keeps_all_of_a_replica(key: usize, born_ms: u32, bits: u32) {
+            let replica = Replica { key, born_ms, history: History::from_bits(bits) };
+            let mut queues = Queues::new(vec![Slot::default()]);
+            queues.insert(replica);
+            prop_assert_eq!(queues.get(0), Some((replica, 1)));
+        }
 
         #[test]
         fn matches_a_plain_list(steps in prop::collection::vec((0..4u8, 0..20u32, 0..80u32), 0..200)) {

@@ -11,7 +11,7 @@ use crate::sys::srm::{self as hooks, Colorer, Pool, Registration, Work};
 use crate::sys::sysfs::Output;
 use crate::sys::ticker::{Tick, Ticker};
 use core::fmt::Write;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use kernel::{c_str, page::PAGE_SIZE, prelude::*, sync::Arc};
 
 const DEFAULT: Tuning = Tuning::DEFAULT;
@@ -236,20 +236,6 @@ impl control::Policy for SrmBuffer {
         let hooked = Registration::new(Arc::new(srm, GFP_KERNEL)?, geometry.colors())?;
         let hooked = Arc::new(hooked, GFP_KERNEL)?;
         let _ticker = Ticker::start(hooked.clone())?;
-        ON.store(true, Relaxed);
         Ok(Self { _ticker, hooked })
     }
-}
-
-impl Drop for SrmBuffer {
-    fn drop(&mut self) {
-        ON.store(false, Relaxed);
-    }
-}
-
-static ON: AtomicBool = AtomicBool::new(false);
-
-/// For the policies that defer to this one.
-pub(crate) fn is_on() -> bool {
-    ON.load(Relaxed)
 }

@@ -72,11 +72,7 @@ fn params() -> Params {
             gamma: tunables::gamma_percent.get() as u8,
             threshold: tunables::threshold_percent.get() as u8,
         },
-        // Sizes between would come from what coloured runs leave over, and crowd a few colours.
-        padding: match crate::srm::is_on() {
-            true => 0,
-            false => tunables::padding_permille.get() as u16,
-        },
+        padding: tunables::padding_permille.get() as u16,
         run: tunables::run_pages.get() as u16,
         scatter: tunables::scatter_pages.get() as u8,
         streak: tunables::streak.get() as u16,

@@ -336,7 +336,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
 
     /// The largest folio that is no longer than the run so far and fits the padding budget.
     fn ramp(&self, id: Id, offset: u16, max_order: u8, total: u64, params: &Params) -> u8 {
-        if params.padding == 0 {
+        if params.padding == 0 || max_order < MIN_ORDER {
             return 0;
         }
         let budget = total.saturating_mul(params.padding.into()) / 1000 + MIN_PADDING;

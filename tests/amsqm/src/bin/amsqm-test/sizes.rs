@@ -59,8 +59,20 @@ pub fn beside_srm() -> Result<()> {
     let mut heap = Heap::new(4)?;
     heap.write(heap.all());
     let between = mthp_faults()? - before;
+
+    let uncoloured = Cgroup::new("uncoloured")?;
+    uncoloured.set("memory.pagewise", "amsqm")?;
+    uncoloured.enter()?;
+    let mut small = Heap::new(1)?;
+    // No huge page can pre-empt the smaller sizes in part of a region.
+    small.advise(REGION - 1..REGION, libc::MADV_NOHUGEPAGE)?;
+    small.write(0..REGION - 1);
+    let elsewhere = mthp_faults()? - before - between;
+    uncoloured.leave()?;
+
     srm.disable()?;
     ensure!(between == 0, "{between} folios escaped colouring");
+    ensure!(elsewhere > 0, "a cgroup without srm lost the smaller sizes");
     heat_until(&mut heap, regions(0..4), |usage| usage.huge == 4 * REGION)
 }
 

@@ -100,10 +100,12 @@ impl Palette {
     }
 
     /// Whether to make a huge page whole, for one that is being allocated. That costs some pages
-    /// their colour, so it waits until the whole ones could run out before the rest are rebuilt.
+    /// their colour, and the allocating CPU its time, so it waits until the whole ones run low. The
+    /// margin is for other CPUs, which go on allocating meanwhile.
     pub(super) fn repay(&self, zone: &ZoneState) -> bool {
         let whole = zone.spare.saturating_sub(zone.fragments);
-        let scarce = zone.fragments >= 4 * HUGE_PAGE && whole / 3 < zone.fragments / 2;
+        let margin = zone.fragments / 4 + 8 * HUGE_PAGE;
+        let scarce = zone.fragments >= 4 * HUGE_PAGE && whole < margin;
         let owed = self.broken.get().checked_sub(HUGE_PAGE).filter(|_| scarce);
         owed.inspect(|&left| self.broken.set(left)).is_some()
     }

@@ -267,10 +267,10 @@ fn huge_pages_are_rebuilt_when_runs_have_made_them_scarce() {
         ..ZoneState::default()
     };
     let machine = Machine::new(64);
-    assert!(!machine.srm.rebuild(0, &zone(30_000)));
+    assert!(!machine.srm.rebuild(0, &zone(50_000)));
     machine.write(1, 1, 256);
-    assert!(!machine.srm.rebuild(0, &zone(20_000)));
-    let rebuilt = (0..100).filter(|_| machine.srm.rebuild(0, &zone(30_000)));
+    assert!(!machine.srm.rebuild(0, &zone(40_000)));
+    let rebuilt = (0..100).filter(|_| machine.srm.rebuild(0, &zone(50_000)));
     assert_eq!(rebuilt.count(), 64 * 256 / 512);
 }
 

@@ -252,10 +252,10 @@ pub fn huge_pages_rebuilt() -> Result<()> {
     ensure!(left + 16 * MIB < before, "{left} of {before} are whole");
 
     ensure_traced("pagewise_srm_pack", || {
-        let taken = left - 24 * MIB;
+        let taken = left - 8 * MIB;
         let _memory = Mapping::anonymous(taken, libc::MADV_HUGEPAGE)?;
-        let whole = || Ok(free_as_huge()? + taken >= left + (before - left) / 2);
-        kit::wait_until("half of the huge pages to be rebuilt", 60, whole)
+        let whole = || Ok(free_as_huge()? + taken >= left + 6 * MIB);
+        kit::wait_until("huge pages to be rebuilt", 60, whole)
     })?;
     ensure!(srm.stat("packed")? > 0, "nothing was counted");
     Ok(())

@@ -17,6 +17,8 @@ use std::{
 };
 use tempfile::TempDir;
 
+const ABORT: &str = "kill -ABRT $$";
+
 /// Returns `pagewise vm` and its QEMU, once the guest's command is running.
 fn running_guest() -> Result<(Child, Pid)> {
     // A background job inherits SIGINT ignored, unlike one at a terminal.
@@ -60,12 +62,14 @@ pub fn crash_later() -> Result<()> {
 }
 
 pub fn crash_at_boot() -> Result<()> {
-    let output = cat_after_crashes(2)?;
-    ensure!(
-        output.status.success() && output.stdout == b"once" && output.stderr.is_empty(),
-        "{output:?}"
-    );
-    let output = cat_after_crashes(3)?;
+    for ending in [ABORT, "exit 0"] {
+        let output = cat_after_crashes(2, ending)?;
+        ensure!(
+            output.status.success() && output.stdout == b"once" && output.stderr.is_empty(),
+            "{ending}: {output:?}"
+        );
+    }
+    let output = cat_after_crashes(3, ABORT)?;
     ensure!(
         output.status.code() == Some(125) && names_crash(&output),
         "{output:?}"
@@ -77,8 +81,8 @@ fn names_crash(output: &Output) -> bool {
     String::from_utf8_lossy(&output.stderr).contains("QEMU died of SIGABRT")
 }
 
-/// Runs `cat` in a guest whose QEMU aborts the first `crashes` times that it is started.
-fn cat_after_crashes(crashes: u32) -> Result<Output> {
+/// Runs `cat` in a guest whose QEMU has that `ending` the first `crashes` times that it is started.
+fn cat_after_crashes(crashes: u32, ending: &str) -> Result<Output> {
     let (folder, build) = (TempDir::new()?, env::current_exe()?.with_file_name(".."));
     fs::create_dir(folder.path().join("bin"))?;
     symlink(build.join("release"), folder.path().join("release"))?;
@@ -87,7 +91,7 @@ fn cat_after_crashes(crashes: u32) -> Result<Output> {
         r#"#!/bin/sh
 ulimit -c 0
 echo >>"$0.starts"
-[ "$(wc -l <"$0.starts")" -gt {crashes} ] || kill -ABRT $$
+[ "$(wc -l <"$0.starts")" -gt {crashes} ] || {ending}
 exec qemu-system-x86_64 "$@"
 "#
     );

@@ -31,7 +31,7 @@ const TICK: Duration = Duration::from_millis(25);
 /// Init's first word, which an exact guest leaves out.
 const STARTED: &str = "started\n";
 
-/// How often a guest is booted, if QEMU itself crashes before init starts.
+/// How often a guest is booted, if it stops for no stated reason before init starts.
 const BOOTS: u32 = 3;
 const CRASHES: [Signal; 3] = [Signal::SIGSEGV, Signal::SIGABRT, Signal::SIGBUS];
 
@@ -217,9 +217,12 @@ impl<'a> Session<'a> {
                 writeln!(&self.files.qemu_log.0, "QEMU died of {signal}")?;
             }
             let crashed = signal.is_some_and(|signal| CRASHES.contains(&signal));
-            if !(crashed && boots < BOOTS && self.may_boot_again(&console, &report)) {
+            // A triple fault resets the machine without a word, and QEMU then exits with 0.
+            let stopped = crashed || status.is_some_and(|status| status.success());
+            if !(stopped && boots < BOOTS && self.may_boot_again(&console, &report)) {
                 break (status, console, report);
             }
+            writeln!(&self.files.qemu_log.0, "Boot {boots} never reached init")?;
             (&self.files.console.0).rewind()?;
             self.files.console.0.set_len(0)?;
         };

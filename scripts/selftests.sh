@@ -11,14 +11,14 @@
 fetch_source
 lock stock
 tree=$KERNELS/stock
-out=$tree/obj/selftests
+out=$tree/obj/selftests-$(digest <"$0")
 [ -f "$tree/obj/.kernel-key" ] || die "the stock kernel is missing: run 'make stock'"
 
-# build GROUP [TARGET...]
+# build GROUP OPTIMISATION [TARGET...]
 build() {
-	env -u MAKEFLAGS make -s -j"$JOBS" -C "$tree/tools/testing/selftests/$1" "${@:2}" \
+	env -u MAKEFLAGS make -s -j"$JOBS" -C "$tree/tools/testing/selftests/$1" "${@:3}" \
 		OUTPUT="$out.part" KHDR_INCLUDES="-isystem $tree/obj/usr/include" \
-		USERCFLAGS="-O1 -w" CAN_BUILD_I386=0 >/dev/null
+		USERCFLAGS="$2 -w" CAN_BUILD_I386=0 >/dev/null
 }
 
 if [ ! -d "$out" ]; then
@@ -27,8 +27,9 @@ if [ ! -d "$out" ]; then
 	mkdir -p "$out.part"
 	# Set-up may have unpacked libcap and libnuma instead of installing them.
 	export CPATH=$TOOLS/root/usr/include LIBRARY_PATH=$TOOLS/root/usr/lib/x86_64-linux-gnu
-	build mm
-	build cgroup "$out.part"/test_{memcontrol,kmem}
+	build mm -O1
+	# The optimiser would remove the allocations that these fill their cgroups with.
+	build cgroup -O0 "$out.part"/test_{memcontrol,kmem}
 	mv "$out.part" "$out"
 fi
 mkdir -p "$BUILD"

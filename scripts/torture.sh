@@ -75,7 +75,10 @@ selftests() {
 	rm -rf build/baseline
 	mkdir build/baseline
 	guest "$machine --kernel stock" pagewise-torture selftests
-	guest "$machine" pagewise-torture selftests
+	# These take minutes on the release kernel, and would outlast their time limit on debug.
+	local slow=split_huge_page_test,test_kmem
+	guest "$machine --env SELFTESTS_EXCEPT=$slow" pagewise-torture selftests
+	guest "$machine --env SELFTESTS=$slow --kernel release" pagewise-torture selftests
 }
 
 cd "$ROOT"

@@ -107,7 +107,11 @@ fn passes(line: &str, mut meanwhile: impl FnMut() -> Result<()>) -> Result<BTree
 
 fn chosen() -> impl Iterator<Item = &'static str> {
     let only = env::var("SELFTESTS").unwrap_or_default();
-    let wanted = move |line: &&str| only.split(',').any(|prefix| line.starts_with(prefix));
+    let except = env::var("SELFTESTS_EXCEPT").ok();
+    let names = |list: &str, line: &str| list.split(',').any(|prefix| line.starts_with(prefix));
+    let wanted = move |line: &&str| {
+        names(&only, line) && !except.as_ref().is_some_and(|list| names(list, line))
+    };
     PROGRAMS.iter().copied().filter(wanted)
 }
 

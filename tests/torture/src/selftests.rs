@@ -7,7 +7,7 @@
 use crate::chaos::{self, Chaos};
 use crate::work::seed;
 use anyhow::{ensure, Context, Result};
-use pagewise_kit::{self as kit, Cgroup, SYSFS};
+use pagewise_kit::{self as kit, Cgroup, Policy, SYSFS};
 use std::collections::BTreeSet;
 use std::io::Write;
 use std::process::{Command, Stdio};
@@ -48,6 +48,11 @@ const PROGRAMS: &[&str] = &[
     "test_kmem",
     "test_memcontrol",
 ];
+/// These skip the cases in which one touch gives no huge page, as under amsqm it does not. They must
+/// not fail with it, and those cases must pass without it.
+const SKIP_UNDER_AMSQM: &[&str] = &["cow", "mkdirty"];
+/// This checks the decisions that amsqm takes over, so it has only the other policies.
+const REPLACED_BY_AMSQM: &str = "khugepaged";
 /// Some of the tests race, and fail now and then on any kernel.
 const TRIES: usize = 3;
 
@@ -142,8 +147,13 @@ fn compare(baseline: &str) -> Result<()> {
             .collect();
         total += missing.len();
         // A pass must come with every policy on, so the switching has a run of its own.
+        let mut without_amsqm = line.starts_with(REPLACED_BY_AMSQM);
         for _ in 0..TRIES {
             chaos::reload()?;
+            if without_amsqm {
+                println!("# {line}: {} cases run without amsqm", missing.len());
+                Policy::new("amsqm").disable()?;
+            }
             let passed = passes(line, || {
                 chaos.pause();
                 chaos::expect_no_fault()
@@ -152,6 +162,8 @@ fn compare(baseline: &str) -> Result<()> {
             if missing.is_empty() {
                 break;
             }
+            let exited = passed.contains(&format!("{prefix}exit (0)"));
+            without_amsqm |= exited && SKIP_UNDER_AMSQM.contains(&line);
         }
         lost.extend(missing);
         if kit::setting("SELFTESTS_CHAOS", 1)? == 1 {

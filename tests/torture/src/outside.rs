@@ -11,7 +11,8 @@ const SUITES: &[&str] = &[
     "stress-ng --verify --seed SEED -t 10 --vm 1 --vm-bytes 16M --mmap 1 --mmap-bytes 8M",
     "fsx -N 1000 -S SEED fsx.data",
     "stress-ng --verify --seed SEED -t 10 --hdd 1 --hdd-bytes 8M --numa 1",
-    "stress-ng --verify --seed SEED -t 10 --madvise 1 --mremap 1 --mremap-bytes 8M",
+    // With the right to poison its own pages, this one dies of SIGBUS on any kernel.
+    "setpriv --bounding-set -sys_admin stress-ng --verify --seed SEED -t 10 --madvise 1 --mremap 1 --mremap-bytes 8M",
     "stress-ng --verify --seed SEED -t 10 --fallocate 1 --fallocate-bytes 8M --copy-file 1 --copy-file-bytes 128M",
     "stress-ng --verify --seed SEED -t 10 --mmap 1 --mmap-bytes 8M --mmap-file --readahead 1 --readahead-bytes 8M",
 ];

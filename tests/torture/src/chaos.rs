@@ -39,9 +39,13 @@ const LOUD: &[(&str, Strike)] = &[
     ("take memory offline", |chaos| {
         chaos.offline("/sys/devices/system/memory")
     }),
-    ("fail allocations", |chaos| chaos.fail_allocations()),
     ("provoke the OOM killer", |_| provoke_oom()),
     ("unmount", |chaos| chaos.scratch()?.remount()),
+];
+
+/// Only the debug kernel can inject faults.
+const INJECTED: &[(&str, Strike)] = &[
+    ("fail allocations", |chaos| chaos.fail_allocations()),
     ("fail disk I/O", |chaos| chaos.scratch()?.fail_io()),
 ];
 
@@ -104,6 +108,9 @@ impl<'a> Chaos<'a> {
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -PRIORITY) };
         let mut chaos = Self::quiet(seed, workers);
         chaos.strikes.extend(LOUD);
+        if Path::new("/sys/kernel/debug/failslab").exists() {
+            chaos.strikes.extend(INJECTED);
+        }
         chaos
     }
 

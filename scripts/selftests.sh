@@ -30,6 +30,11 @@ if [ ! -d "$out" ]; then
 	build mm -O1
 	# The optimiser would remove the allocations that these fill their cgroups with.
 	build cgroup -O0 "$out.part"/test_{memcontrol,kmem}
+	# A twin that fills its memory with ones, since amsqm frees pages of zeros.
+	from=$tree/tools/testing/selftests/cgroup
+	sed 's/\*ptr = 0;/*ptr = 1;/' "$from/test_memcontrol.c" |
+		gcc -w -D_GNU_SOURCE -I"$from" -isystem "$tree/obj/usr/include" \
+			-o "$out.part/filled_memcontrol" -x c - "$from/cgroup_util.c" -pthread
 	mv "$out.part" "$out"
 fi
 mkdir -p "$BUILD"

@@ -75,8 +75,8 @@ selftests() {
 	rm -rf build/baseline
 	mkdir build/baseline
 	guest "$machine --kernel stock" pagewise-torture selftests
-	# These take minutes on the release kernel, and would outlast their time limit on debug.
-	local slow=split_huge_page_test,test_kmem
+	# The debug kernel is too slow for these: for our time limit, or for their own.
+	local slow=split_huge_page_test,test_kmem,test_memcontrol,filled_memcontrol
 	guest "$machine --env SELFTESTS_EXCEPT=$slow" pagewise-torture selftests
 	guest "$machine --env SELFTESTS=$slow --kernel release" pagewise-torture selftests
 }

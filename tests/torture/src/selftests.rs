@@ -47,12 +47,14 @@ const PROGRAMS: &[&str] = &[
     "uffd-unit-tests",
     "test_kmem",
     "test_memcontrol",
+    "filled_memcontrol",
 ];
 /// These skip the cases in which one touch gives no huge page, as under amsqm it does not. They must
 /// not fail with it, and those cases must pass without it.
 const SKIP_UNDER_AMSQM: &[&str] = &["cow", "mkdirty"];
-/// This checks the decisions that amsqm takes over, so it has only the other policies.
-const REPLACED_BY_AMSQM: &str = "khugepaged";
+/// These have only the other policies. One checks the decisions that amsqm takes over, and the other
+/// expects to be swapped or killed for pages of zeros, which amsqm frees.
+const AGAINST_AMSQM: &[&str] = &["khugepaged", "test_memcontrol"];
 /// Some of the tests race, and fail now and then on any kernel.
 const TRIES: usize = 3;
 
@@ -147,7 +149,7 @@ fn compare(baseline: &str) -> Result<()> {
             .collect();
         total += missing.len();
         // A pass must come with every policy on, so the switching has a run of its own.
-        let mut without_amsqm = line.starts_with(REPLACED_BY_AMSQM);
+        let mut without_amsqm = AGAINST_AMSQM.iter().any(|name| line.starts_with(name));
         for _ in 0..TRIES {
             chaos::reload()?;
             if without_amsqm {

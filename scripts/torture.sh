@@ -35,7 +35,9 @@ guest() {
 	read -ra options <<<"$1"
 	shift
 	say "Seed $seed: $* (${options[*]})"
+	# The stack of a task that stalls is printed only at this level.
 	"$BUILD/bin/pagewise" vm --kernel debug --thp always --swap 256M --swap-model ram \
+		--append sysctl.kernel.printk=7 \
 		--timeout $((seconds * 4 + 7200)) --env "PAGEWISE_SEED=$seed" \
 		"${options[@]}" -- "$@" </dev/null || failed=$((failed + 1))
 	seed=$((seed + 1))

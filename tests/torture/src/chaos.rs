@@ -84,6 +84,17 @@ fn provoke_oom() -> Result<()> {
     Ok(())
 }
 
+/// At its own nice level of 19, it can wait so long for an emulated CPU that RCU reports a stall.
+fn favour_khugepaged() {
+    for process in entries("/proc").unwrap_or_default() {
+        let named = kit::read(process.join("comm")).is_ok_and(|name| name == "khugepaged");
+        if let (true, Ok(pid)) = (named, kit::field(process.join("status"), "Pid")) {
+            // SAFETY: The call only takes numbers.
+            unsafe { libc::setpriority(libc::PRIO_PROCESS, pid as u32, 0) };
+        }
+    }
+}
+
 fn entries(dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
     let mut paths = fs::read_dir(dir)?
         .map(|entry| Ok(entry?.path()))
@@ -106,6 +117,7 @@ impl<'a> Chaos<'a> {
         // Level with the workers, one strike can take minutes on the debug kernel.
         // SAFETY: The call only takes numbers.
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -PRIORITY) };
+        favour_khugepaged();
         let mut chaos = Self::quiet(seed, workers);
         chaos.strikes.extend(LOUD);
         if Path::new("/sys/kernel/debug/failslab").exists() {

@@ -17,6 +17,7 @@ const QUIET_MS: u32 = 1000;
 /// A tick looks at this many replicas, or on a large node at this share of them.
 const REVIEW_MIN: u32 = 16384;
 const REVIEW_SHARE: u32 = 64;
+const REVIEW_BATCH: usize = 16;
 /// A tick replaces at most this share of the replicas of a node that is at its cap.
 const TURNOVER_SHARE: usize = 8;
 /// The most decay to do with interrupts off.
@@ -224,32 +225,53 @@ impl Node {
 
     fn review_some(&self) {
         let limit = self.queues.lock().handle_limit();
-        let mut handle = self.cursor.load(Relaxed);
-        for _ in 0..REVIEW_MIN.max(limit / REVIEW_SHARE).min(limit) {
-            handle = if handle + 1 < limit { handle + 1 } else { 0 };
-            match self.judge(handle) {
-                Some((Fate::Promote, pfn)) if tunables::promote.get() == 1 => {
-                    sys::ncc::promote(self.id, pfn);
-                }
-                Some((Fate::Expire, pfn)) => {
-                    sys::ncc::evict(self.id, pfn);
-                }
-                _ => {}
-            }
+        let mut first = self.cursor.load(Relaxed);
+        let count = REVIEW_MIN.max(limit / REVIEW_SHARE).min(limit);
+        for _ in (0..count).step_by(REVIEW_BATCH) {
+            first = if first < limit { first } else { 0 };
+            self.review_batch(first);
+            first = first.saturating_add(REVIEW_BATCH as Handle);
             sys::ticker::yield_now();
         }
-        self.cursor.store(handle, Relaxed);
+        self.cursor.store(first, Relaxed);
     }
 
-    /// Credits a replica with its reads, and returns its fate and its original's PFN.
-    fn judge(&self, handle: Handle) -> Option<(Fate, usize)> {
+    /// Judges the replicas from `first` on, and credits their reads. Readers that make replicas
+    /// need the lock too, so it is held only to copy these out and to credit them.
+    fn review_batch(&self, first: Handle) {
+        let handle = |index: usize| first.saturating_add(index as Handle);
         let mut queues = self.queues.lock();
-        let (replica, _) = queues.get(handle)?;
+        let batch: [_; REVIEW_BATCH] = core::array::from_fn(|index| queues.get(handle(index)));
+        drop(queues);
+
+        let judge = |(replica, frequency)| self.judge(replica, frequency);
+        let credits = batch.map(|entry| entry.and_then(judge));
+        if credits.iter().all(Option::is_none) {
+            return;
+        }
+        let mut queues = self.queues.lock();
+        for (index, credit) in credits.into_iter().enumerate() {
+            let key = queues.get(handle(index)).map(|(replica, _)| replica.key);
+            if let Some((_, hits)) = credit.filter(|&(judged, _)| Some(judged) == key) {
+                queues.credit(handle(index), hits);
+            }
+        }
+    }
+
+    /// Promotes or evicts a replica if that is due. Returns its key and its reads, if it had any.
+    fn judge(&self, replica: Replica, frequency: u8) -> Option<(usize, u32)> {
         let usage = sys::ncc::usage(self.id, replica.key)?;
-        queues.credit(handle, usage.hits);
-        let (_, frequency) = queues.get(handle)?;
+        let frequency = frequency.saturating_add(usage.hits.try_into().unwrap_or(u8::MAX));
         let age_ms = now_ms().wrapping_sub(replica.born_ms);
-        let fate = review().judge(usage, age_ms, frequency, replica.history.is_text());
-        Some((fate, replica.key))
+        match review().judge(usage, age_ms, frequency, replica.history.is_text()) {
+            Fate::Promote if tunables::promote.get() == 1 => {
+                sys::ncc::promote(self.id, replica.key);
+            }
+            Fate::Expire => {
+                sys::ncc::evict(self.id, replica.key);
+            }
+            _ => {}
+        }
+        (usage.hits > 0).then_some((replica.key, usage.hits))
     }
 }

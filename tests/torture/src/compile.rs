@@ -34,8 +34,9 @@ pub fn run() -> Result<()> {
     let (mut chaos, end) = (Chaos::new(seed()?, &workers.group), crate::deadline()?);
     // Interrupted, make removes the files that it was writing.
     let seconds = end.duration_since(Instant::now()).as_secs().to_string();
-    let mut make = Command::new("timeout")
-        .args([&seconds, "sh", "build.sh"])
+    let level = chaos::PRIORITY.to_string();
+    let mut make = Command::new("nice")
+        .args(["-n", &level, "timeout", &seconds, "sh", "build.sh"])
         .current_dir(&tree)
         .stdout(Stdio::null())
         .spawn()?;

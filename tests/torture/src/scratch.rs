@@ -49,7 +49,8 @@ impl Scratch {
             scratch.file(),
             (0..PAGES).flat_map(content).collect::<Vec<_>>(),
         )?;
-        File::open(scratch.file())?.sync_all()?;
+        // After failed writes ext4 may discard its journal, so the file must not depend on that.
+        scratch.cycle()?;
         Ok(scratch)
     }
 
@@ -62,6 +63,13 @@ impl Scratch {
             "mount -t ext4 -o noatime {DEVICE} {}",
             self.dir.display()
         ))
+    }
+
+    fn cycle(&self) -> Result<()> {
+        run(&format!("umount {}", self.dir.display()))?;
+        self.mount()?;
+        ensure!(self.file().exists(), "the file did not survive unmounting");
+        Ok(())
     }
 
     /// Reads from several CPUs, so that replicas are made. Returns how many reads failed.
@@ -85,8 +93,7 @@ impl Scratch {
         for _ in 0..2 {
             let failed = self.read(&File::open(self.file())?)?;
             ensure!(failed == 0, "{failed} reads of a sound disk failed");
-            run(&format!("umount {}", self.dir.display()))?;
-            self.mount()?;
+            self.cycle()?;
         }
         Ok(())
     }
@@ -110,8 +117,7 @@ impl Scratch {
         kit::write(format!("{QUEUE}/make-it-fail"), 0)?;
         drop(file);
         // A failed write of the journal leaves the filesystem read-only until it is mounted again.
-        run(&format!("umount {}", self.dir.display()))?;
-        self.mount()?;
+        self.cycle()?;
         outcome.and_then(|_| self.remount())
     }
 }

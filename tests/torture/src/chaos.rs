@@ -113,7 +113,10 @@ pub struct Chaos<'a> {
 }
 
 impl<'a> Chaos<'a> {
-    pub fn new(seed: u64, workers: &'a Cgroup) -> Self {
+    pub fn new(seed: u64, workers: &'a Cgroup) -> Result<Self> {
+        // Amid swapoff and switches of MGLRU, even unpatched Linux kills at a hard limit.
+        workers.set("memory.high", workers.get("memory.max")?)?;
+        workers.set("memory.max", "max")?;
         // Level with the workers, one strike can take minutes on the debug kernel.
         // SAFETY: The call only takes numbers.
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -PRIORITY) };
@@ -123,7 +126,7 @@ impl<'a> Chaos<'a> {
         if Path::new("/sys/kernel/debug/failslab").exists() {
             chaos.strikes.extend(INJECTED);
         }
-        chaos
+        Ok(chaos)
     }
 
     /// Only what a stock kernel has no counterpart of.
@@ -203,14 +206,14 @@ impl<'a> Chaos<'a> {
     fn swap(&mut self) -> Result<()> {
         let (device, limit) = (
             std::env::var("PAGEWISE_SWAP_DEV")?,
-            self.workers.get("memory.max")?,
+            self.workers.get("memory.high")?,
         );
-        // Without swap, the workers would rightly be killed at their limit.
-        self.workers.set("memory.max", "max")?;
+        // Without swap, the workers would be held at their limit.
+        self.workers.set("memory.high", "max")?;
         if Command::new("swapoff").arg(&device).status()?.success() {
             ensure!(Command::new("swapon").arg(&device).status()?.success());
         }
-        self.workers.set("memory.max", limit)
+        self.workers.set("memory.high", limit)
     }
 
     fn migrate(&mut self) -> Result<()> {

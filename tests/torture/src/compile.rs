@@ -31,7 +31,7 @@ pub fn run() -> Result<()> {
     let given = objects(&tree);
     chaos::enable_all()?;
     let workers = Workers::start(&[])?;
-    let (mut chaos, end) = (Chaos::new(seed()?, &workers.group), crate::deadline()?);
+    let (mut chaos, end) = (Chaos::new(seed()?, &workers.group)?, crate::deadline()?);
     // Interrupted, make removes the files that it was writing.
     let seconds = end.duration_since(Instant::now()).as_secs().to_string();
     let level = chaos::PRIORITY.to_string();

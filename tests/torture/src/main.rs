@@ -59,7 +59,7 @@ fn chaos() -> Result<()> {
     chaos::enable_all()?;
     let (seed, workers) = (work::seed()?, Workers::start(&["anon", "file"])?);
     let mut suites = outside::Suites::new(kit::setting("TORTURE_OUTSIDE", 0)? == 1, seed);
-    let (mut chaos, end) = (chaos::Chaos::new(seed, &workers.group), deadline()?);
+    let (mut chaos, end) = (chaos::Chaos::new(seed, &workers.group)?, deadline()?);
     let mut disturb = || {
         while Instant::now() < end {
             chaos.strike()?;

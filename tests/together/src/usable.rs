@@ -7,6 +7,9 @@
 
 use anyhow::Result;
 use pagewise_kit as kit;
+use std::time::Duration;
+
+const SAMPLES: usize = 5;
 
 /// Replicas and colour pools are in `KReclaimable`. The workload decides the size of the last two.
 const USABLE: [&str; 7] = [
@@ -28,11 +31,19 @@ fn per_cpu_free() -> Result<u64> {
     counts.map(|n| Ok(n.trim().parse::<u64>()? * 4)).sum()
 }
 
-pub fn report() -> Result<()> {
+fn sample() -> Result<u64> {
+    std::thread::sleep(Duration::from_millis(200));
     // Folds the per-CPU parts of the counters in.
     kit::write("/proc/sys/vm/stat_refresh", 1)?;
     let lines = USABLE.map(kit::meminfo).into_iter().sum::<Result<u64>>()?;
-    println!("@metric usable_kib {}", lines + per_cpu_free()?);
+    Ok(lines + per_cpu_free()?)
+}
+
+pub fn report() -> Result<()> {
+    // Pages that are being reclaimed, moved or collapsed are in no account for a moment.
+    let mut samples = (0..SAMPLES).map(|_| sample()).collect::<Result<Vec<_>>>()?;
+    samples.sort_unstable();
+    println!("@metric usable_kib {}", samples[SAMPLES / 2]);
     println!("@metric total_kib {}", kit::meminfo("MemTotal")?);
     println!("@metric free_kib {}", kit::meminfo("MemFree")?);
     Ok(())

@@ -10,6 +10,8 @@ use srm_tests::{read_randomly, scan, Frames, Mapping, MIB, PAGE};
 use std::fs::File;
 use std::io::Read;
 
+/// A small, used node shortens runs to 60 pages or so. Without colouring, they have one.
+const SHORTEST_RUN: usize = 24;
 /// Larger than the cache of `COLORS` colours.
 const LARGE: usize = 6 * MIB;
 
@@ -34,14 +36,14 @@ pub fn reads() -> Result<()> {
     let srm = Srm::on()?;
     let confined = srm.counts("confined", || file.verify())?;
     ensure!(confined as usize >= LARGE * 9 / 10, "counted {confined}");
-    ensure_confined(&Frames::of(&file)?, COLORS, 64)
+    ensure_confined(&Frames::of(&file)?, COLORS, SHORTEST_RUN)
 }
 
 pub fn writes() -> Result<()> {
     forget_colors()?;
     let _srm = Srm::on()?;
     let file = TestFile::written(LARGE)?;
-    ensure_confined(&Frames::of(&file)?, COLORS, 64)?;
+    ensure_confined(&Frames::of(&file)?, COLORS, SHORTEST_RUN)?;
     file.verify()
 }
 
@@ -49,7 +51,7 @@ pub fn faults() -> Result<()> {
     forget_colors()?;
     let _srm = Srm::on()?;
     let file = TestFile::sparse(LARGE)?;
-    ensure_confined(&Frames::of(&file)?, COLORS, 64)
+    ensure_confined(&Frames::of(&file)?, COLORS, SHORTEST_RUN)
 }
 
 pub fn threshold() -> Result<()> {
@@ -86,7 +88,7 @@ pub fn small_files() -> Result<()> {
     for file in &files {
         frames.0.extend(Frames::of(file)?.0);
     }
-    ensure_confined(&frames, COLORS, 48)
+    ensure_confined(&frames, COLORS, SHORTEST_RUN)
 }
 
 pub fn concurrent() -> Result<()> {
@@ -99,8 +101,8 @@ pub fn concurrent() -> Result<()> {
         }
     }
     let (a, b) = (Frames::of(&files[0])?, Frames::of(&files[1])?);
-    ensure_confined(&a, COLORS, 64)?;
-    ensure_confined(&b, COLORS, 64)?;
+    ensure_confined(&a, COLORS, SHORTEST_RUN)?;
+    ensure_confined(&b, COLORS, SHORTEST_RUN)?;
     let pairs = a.colors(COLORS).into_iter().zip(b.colors(COLORS));
     let shared = pairs.filter(|(a, b)| a == b).count();
     ensure!(shared < LARGE / 20, "{shared} pages share a colour");
@@ -131,7 +133,7 @@ pub fn fitting_file() -> Result<()> {
     forget_colors()?;
     {
         let _srm = Srm::with(&[("spare_small", 0)])?;
-        ensure_confined(&scanned(3 * MIB)?, COLORS, 64)?;
+        ensure_confined(&scanned(3 * MIB)?, COLORS, SHORTEST_RUN)?;
     }
     let file = TestFile::sparse(3 * MIB)?;
     let _srm = Srm::on()?;
@@ -143,7 +145,7 @@ pub fn reread_file() -> Result<()> {
     forget_colors()?;
     let srm = Srm::on()?;
     let file = TestFile::written(3 * MIB)?;
-    ensure_confined(&Frames::of(&file)?, COLORS, 64)?;
+    ensure_confined(&Frames::of(&file)?, COLORS, SHORTEST_RUN)?;
     let moved = srm.counts("respread", || (0..4).try_for_each(|_| file.verify()))?;
     ensure!(moved as usize >= 2 * MIB, "{moved} pages moved");
     ensure_fits(&Frames::of(&file)?, COLORS)

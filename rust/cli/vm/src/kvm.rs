@@ -77,7 +77,6 @@ fn probe() -> Result<bool> {
         .stdin(Stdio::null())
         .stdout(log.0.try_clone()?)
         .stderr(log.0.try_clone()?);
-    qemu::die_with_parent(&mut command);
     let mut process = qemu::Process::spawn(&mut command)?;
     let start = Instant::now();
     loop {

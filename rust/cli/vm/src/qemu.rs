@@ -46,6 +46,7 @@ pub(crate) fn bare(layout: &Layout) -> Result<Command> {
         "-nic",
         "none",
     ]);
+    die_with_parent(&mut command);
     Ok(command)
 }
 
@@ -222,7 +223,7 @@ fn share(tag: &str, folder: &Path) -> OsString {
 }
 
 /// Makes each process of this command die when the thread that spawned it does.
-pub(crate) fn die_with_parent(command: &mut Command) {
+fn die_with_parent(command: &mut Command) {
     let parent = getpid();
     let arrange = move || {
         prctl::set_pdeathsig(Signal::SIGKILL)?;

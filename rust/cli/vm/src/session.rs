@@ -205,7 +205,6 @@ impl<'a> Session<'a> {
             _ => self.command.stdin(Stdio::null()).stdout(log()?),
         }
         .stderr(log()?);
-        qemu::die_with_parent(&mut self.command);
 
         let (start, mut boots) = (Instant::now(), 0);
         let (status, console, report) = loop {

@@ -58,9 +58,8 @@ mapped() {
 
 compile() {
 	"$ROOT/scripts/reference.sh"
-	# On an emulated debug kernel, Kbuild takes many minutes to reach its first object.
-	guest "--nodes 2 --cpus 2 --memory 1G --disk ext4 --disk-from build/reference/start/ \
-		--kernel release --env TORTURE_SECONDS=$((2 * seconds))" pagewise-torture compile
+	guest "--nodes 2 --cpus 2 --memory 1G --disk ext4 --disk-from build/reference/disk/ \
+		--env TORTURE_SECONDS=$((2 * seconds))" pagewise-torture compile
 }
 
 reloads() { guest "--nodes 2 --disk ext4 --append kmemleak=on" pagewise-torture reloads; }

@@ -19,7 +19,7 @@ inline unmap() {
 	unlock(pte_lock)
 }
 
-// The node's lock and the zombies' lock make this one step.
+// The entry's lock and the zombies' lock make this one step.
 inline drop() {
 	d_step {
 		if

@@ -9,7 +9,7 @@
 #define NONE 0
 #define LEAVES 3
 
-bool node_lock
+bool entry_lock
 byte linked = NONE, allocated, replicas
 bool holds_replica[LEAVES + 1]
 
@@ -27,7 +27,7 @@ active [2] proctype publisher() {
 		fi
 		leaf = linked
 	}
-	lock(node_lock)
+	lock(entry_lock)
 	if
 #ifndef BREAK_second_look_at_leaf
 	:: !holds_replica[leaf] && leaf == linked
@@ -39,7 +39,7 @@ active [2] proctype publisher() {
 	:: else
 	fi
 	check()
-	unlock(node_lock)
+	unlock(entry_lock)
 }
 
 active proctype dropper() {
@@ -47,9 +47,9 @@ active proctype dropper() {
 
 #ifdef BREAK_lookup_under_lock
 	leaf = linked
-	lock(node_lock)
+	lock(entry_lock)
 #else
-	lock(node_lock)
+	lock(entry_lock)
 	leaf = linked
 #endif
 	if
@@ -57,11 +57,11 @@ active proctype dropper() {
 	:: else
 	fi
 	assert(replicas == 0)
-	unlock(node_lock)
+	unlock(entry_lock)
 }
 
 active proctype pruner() {
-	lock(node_lock)
+	lock(entry_lock)
 	if
 #ifndef BREAK_count_of_replicas
 	:: replicas == 0 -> linked = NONE
@@ -71,5 +71,5 @@ active proctype pruner() {
 #endif
 	fi
 	check()
-	unlock(node_lock)
+	unlock(entry_lock)
 }

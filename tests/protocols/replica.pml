@@ -29,7 +29,7 @@ inline allocate(page) {
 	}
 }
 
-// The node's lock makes this one step.
+// The entry's lock makes this one step.
 inline drop() {
 	d_step {
 		if

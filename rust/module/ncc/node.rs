@@ -2,7 +2,7 @@
 
 //! One node's replicas: admitting them, and the work done on them each second.
 //!
-//! The queues' lock nests inside the kernel's lock for the node. Evicting or promoting takes the
+//! The queues' lock nests inside the kernel's lock for an entry. Evicting or promoting takes the
 //! kernel's lock and calls back to [`Node::remove`], so neither is done with the queues locked.
 
 use super::slots::{Chunk, Chunks};

@@ -18,6 +18,7 @@ const OURS: &[&str] = &[
     "amsqm",
     "srm_",
     "&node->lock",
+    "stripes[",
     "bins[",
 ];
 

@@ -82,6 +82,8 @@ pub(super) struct Palette {
     wary: Racy,
     /// Runs until a long search is tried again, after one that failed.
     impatient: Racy,
+    /// If the last search for a run fell short, one more than it found; otherwise 0.
+    ceiling: Racy,
     /// A moving average of the runs that reclaim has supplied.
     mean_run: Racy,
     /// Pages supplied since the last sort, plus one; 0 if there has been none.
@@ -117,6 +119,7 @@ impl Palette {
         if idle {
             self.refaults.set(0);
             self.wary.set(0);
+            self.ceiling.set(0);
             self.mean_run.set(0);
             self.since_sort.set(0);
         }
@@ -266,22 +269,22 @@ impl<H: Host> Supply<'_, H> {
 
     /// Carves the start of a run, and tries hard to bring the pool's stock up to `enough`.
     fn carve_run(&self, search: Search, enough: usize, patience: usize, may_break: usize) {
-        let got = self.host.gather(search);
-        if got >= search.pages {
-            return;
-        }
+        let mut got = self.host.gather(search);
         // If little turned up, what other runs left behind may lie in the way.
         let short = || self.host.count(search.color) < enough;
-        let patient = short() && !self.palette.impatient.spend();
-        self.host.gather(Search {
-            pages: search.pages - got,
-            patience: if patient { patience } else { GLANCE },
-            may_break,
-            ..search
-        });
+        let patient = got < search.pages && short() && !self.palette.impatient.spend();
+        if patient || (got < search.pages && may_break >= HUGE_PAGE) {
+            got += self.host.gather(Search {
+                pages: search.pages - got,
+                patience: if patient { patience } else { GLANCE },
+                may_break,
+                ..search
+            });
+        }
         if patient && short() {
             self.palette.impatient.set(IMPATIENT_RUNS);
         }
+        (self.palette.ceiling).keep(if got < search.pages { got + 1 } else { 0 });
     }
 
     /// Tries to get more of a colour, of which the pool has none, for the `left` pages of a run.
@@ -292,9 +295,13 @@ impl<H: Host> Supply<'_, H> {
         if !outlook.plentiful() || demand.kind == Kind::Replicas {
             return 0;
         }
+        let may_break = outlook.may_break(0);
+        if self.palette.ceiling.get() > 0 && may_break < HUGE_PAGE {
+            return 0;
+        }
         let pages = outlook.step(left.min(demand.pages));
         let search = Search {
-            may_break: outlook.may_break(0),
+            may_break,
             ..self.search(&outlook, color, pages, RUN_WIDTH)
         };
         match self.host.gather(search) {
@@ -330,6 +337,11 @@ impl<H: Host> Supply<'_, H> {
                     return leftover;
                 }
             }
+            // Asking for little more than there is leaves room to bring more colours along.
+            let pages = match self.palette.ceiling.get() {
+                0 => pages,
+                ceiling => pages.min((ceiling + ceiling / 4).max(FAIR_RUN)),
+            };
             let search = self.search(outlook, color, pages.saturating_sub(stock), RUN_WIDTH);
             let patience = threshold.saturating_mul(2);
             self.carve_run(search, enough, patience, outlook.may_break(extra));

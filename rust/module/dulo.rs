@@ -163,8 +163,9 @@ impl Observer for Shared {
         let Some((id, from)) = self.frames.place(from) else {
             return;
         };
-        if let Some(node) = self.node(id) {
-            node.migrated(from, self.frames.slot(id, to));
+        // A folio that leaves the node leaves a stale entry, as one that is freed does.
+        if let Some((node, to)) = self.node(id).zip(self.frames.slot(id, to)) {
+            node.migrated(from, to);
         }
     }
 

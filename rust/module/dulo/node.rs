@@ -10,7 +10,7 @@ use super::heap::Heap;
 use super::hints::{Board, Marks};
 use super::{config, stats};
 use crate::policy::dulo::{self, Block, Config, Limits, Outlook};
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use kernel::page::PAGE_SIZE;
 use kernel::sync::lock::{spinlock::SpinLockBackend, Guard};
 use kernel::sync::SpinLock;
@@ -29,6 +29,8 @@ pub(super) struct Node {
     max_table: usize,
     /// Those that it has, for the shrinker to count without the lock.
     table_pages: AtomicUsize,
+    /// Whether it wanted another when a queue was last worked on.
+    hungry: AtomicBool,
     /// Ticks for which the table does not grow, because memory pressure has trimmed it.
     frugal: AtomicU32,
     #[pin]
@@ -64,6 +66,7 @@ impl Node {
             min_table,
             max_table,
             table_pages,
+            hungry: AtomicBool::new(false),
             frugal: AtomicU32::new(0),
             state <- new_spinlock!(state, "pagewise_dulo"),
         });
@@ -102,16 +105,13 @@ impl Node {
         })
     }
 
-    /// Follows a folio to the slot `to`, or forgets it. One that is in no queue needs no lock.
-    pub(super) fn migrated(&self, from: u32, to: Option<u32>) {
+    /// Follows a folio to the slot `to`. One that is in no queue needs no lock.
+    pub(super) fn migrated(&self, from: u32, to: u32) {
         if !self.marks.get(from) {
             return;
         }
         let mut state = self.lock();
         self.marks.set(from, false);
-        let Some(to) = to else {
-            return state.forget(from);
-        };
         state.relocate(from, to);
         self.marks.set(to, true);
     }
@@ -138,13 +138,13 @@ impl Node {
     pub(super) fn tick(&self) {
         let count_down = |ticks: u32| ticks.checked_sub(1);
         let frugal = self.frugal.fetch_update(Relaxed, Relaxed, count_down);
-        let wants_page = || {
-            self.table_pages.load(Relaxed) < self.max_table && self.state.lock().table.wants_page()
-        };
+        let wants_page =
+            || self.table_pages.load(Relaxed) < self.max_table && self.hungry.load(Relaxed);
         while frugal.is_err() && wants_page() {
             let Ok(page) = Page::new() else { break };
             let table = &mut self.state.lock().table;
             table.grow(page);
+            self.hungry.store(table.wants_page(), Relaxed);
             self.table_pages.store(table.pages(), Relaxed);
         }
     }
@@ -193,5 +193,7 @@ impl Drop for Queue<'_> {
         let outlook = self.state.outlook(self.key);
         let cache_pages = self.state.cache_pages(self.key);
         self.node.board.post(self.key, outlook, cache_pages);
+        let hungry = self.state.table.wants_page();
+        self.node.hungry.store(hungry, Relaxed);
     }
 }

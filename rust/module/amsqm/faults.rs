@@ -4,7 +4,7 @@
 
 use super::registry::{Busy, Room, Wait};
 use super::{params, stats, tunables, State};
-use crate::policy::amsqm::{Chore, Grant, Probe, Sample, PROBE_STEP};
+use crate::policy::amsqm::{Chore, Grant, Probe, Sample, Spacing};
 use crate::sys::amsqm::{cpu, current_user, now, Decisions, Effort, Mm, Scope, Split, Unlocked};
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
 
@@ -42,7 +42,7 @@ pub(super) fn split(mm: &Mm, region: u64, order: u8, how: Split) -> Result<usize
 }
 
 pub(super) fn probe(mm: &Mm, region: u64) -> Result<Probe> {
-    let zeros = mm.zero_pages(region, PROBE_STEP)?;
+    let zeros = mm.zero_pages(region, Spacing::PROBE)?;
     Ok(Probe { region, zeros })
 }
 

@@ -5,7 +5,7 @@
 use super::faults::{split, MIN_PAGES};
 use super::registry::{Hint, Registry, Room, Wait};
 use super::{params, stats, tunables, State};
-use crate::policy::amsqm::{Sample, Step};
+use crate::policy::amsqm::{Sample, Spacing, Step};
 use crate::sys::amsqm::{now, Effort, Mm, Patrol, Split, Unlocked};
 use core::sync::atomic::{AtomicI32, AtomicUsize, Ordering::Relaxed};
 use kernel::alloc::flags::__GFP_NOWARN;
@@ -110,7 +110,7 @@ impl Worker {
                     .promote(mm, context, region, Effort::Patient, false);
             }
             Step::Inspect => {
-                let verdict = mm.zero_pages(region, 1).ok().and_then(|zeros| {
+                let verdict = mm.zero_pages(region, Spacing::ALL).ok().and_then(|zeros| {
                     self.state.registry.with(mm, |process| {
                         process.space.inspected(region, zeros, &params())
                     })

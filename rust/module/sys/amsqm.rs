@@ -5,7 +5,7 @@
 //! Pages are named by address / `PAGE_SIZE`, and regions by address / the PMD size.
 
 use super::{hooks, reclaim::Reclaim};
-use crate::policy::amsqm::{Sample, REGION_ORDER};
+use crate::policy::amsqm::{Sample, Spacing, REGION_ORDER};
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 use kernel::error::to_result;
@@ -184,11 +184,12 @@ impl Mm {
         unsafe { hooks::pagewise_amsqm_flush(self.raw()) }
     }
 
-    /// Counts the pages of zeros in a huge page, looking at every `step`th.
-    pub(crate) fn zero_pages(&self, region: u64, step: u16) -> Result<u16> {
+    /// Counts the pages of zeros in a huge page, among those at `spacing`.
+    pub(crate) fn zero_pages(&self, region: u64, spacing: Spacing) -> Result<u16> {
+        let (step, growth) = (spacing.step.into(), spacing.growth.into());
         // SAFETY: The pointer is valid, by the type's invariant; the rest is checked.
         counted(unsafe {
-            hooks::pagewise_amsqm_zero_pages(self.raw(), address(region), step.into())
+            hooks::pagewise_amsqm_zero_pages(self.raw(), address(region), step, growth)
         })
     }
 

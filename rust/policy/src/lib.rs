@@ -3,8 +3,8 @@
 //! The memory policies' algorithms, shared by the module and the host.
 //!
 //! Kbuild compiles this same source into `pagewise.ko` as a module of that
-//! crate, so paths inside it start from `super`, never from `crate`. Nothing
-//! here allocates: callers hand over the storage, and can fail to get it.
+//! crate, so paths inside it start from `super`, never from `crate`, except in
+//! tests. Nothing here allocates: callers hand over the storage, and can fail to get it.
 
 #![cfg_attr(not(any(test, MODULE)), no_std)]
 #![forbid(unsafe_code)]
@@ -15,3 +15,14 @@ pub mod dulo;
 pub mod ncc;
 pub mod srm;
 pub mod token;
+
+/// Property tests try the same cases every time.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

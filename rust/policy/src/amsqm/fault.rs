@@ -14,9 +14,33 @@ use super::table::{Id, List, Slot};
 use super::{Region, REGION_ORDER, REGION_PAGES};
 use core::ops::DerefMut;
 
-/// A probe looks at every 33rd page, so that no power-of-two stride hides from it.
-pub const PROBE_STEP: u16 = 33;
-const PROBES: u16 = REGION_PAGES.div_ceil(PROBE_STEP);
+/// Which pages of a region to look at: its first, and then one after each step.
+#[derive(Clone, Copy, Debug)]
+pub struct Spacing {
+    /// The first step.
+    pub step: u16,
+    /// How much longer each is than the last.
+    pub growth: u16,
+}
+
+impl Spacing {
+    /// Every page.
+    pub const ALL: Self = Self { step: 1, growth: 0 };
+    /// A probe's pages. With equal steps, a program with that stride would seem to fill them all.
+    pub const PROBE: Self = Self {
+        step: 26,
+        growth: 1,
+    };
+
+    /// The offset of the page that is looked at after `steps`.
+    pub const fn offset(self, steps: u16) -> u16 {
+        steps * self.step + steps * self.growth * steps.saturating_sub(1) / 2
+    }
+}
+
+const PROBES: u16 = 16;
+const _: () = assert!(Spacing::PROBE.offset(PROBES - 1) < REGION_PAGES);
+const _: () = assert!(Spacing::PROBE.offset(PROBES) >= REGION_PAGES);
 
 /// Anonymous memory has no folios of order 1.
 const MIN_ORDER: u8 = 2;
@@ -27,7 +51,7 @@ const MIN_PADDING: u64 = 8;
 #[derive(Clone, Copy, Debug)]
 pub struct Probe {
     pub region: u64,
-    /// How many of the pages looked at, [`PROBE_STEP`] apart, hold only zeros.
+    /// How many of the pages at [`Spacing::PROBE`] hold only zeros.
     pub zeros: u16,
 }
 

@@ -23,7 +23,7 @@ mod turns;
 
 pub use backlog::Backlog;
 pub use buckets::{Buckets, BUCKETS};
-pub use fault::{Grant, Probe, PROBE_STEP};
+pub use fault::{Grant, Probe, Spacing};
 pub use ledger::Ledger;
 pub use queues::{Balance, Queues, SIZES};
 pub use region::Region;

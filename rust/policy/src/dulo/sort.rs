@@ -52,14 +52,10 @@ fn merge_pairs<T: Copy>(mut from: &[T], to: &mut [T], key: &impl Fn(&T) -> u64) 
 
 #[cfg(test)]
 mod tests {
-    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+    use proptest::{collection::vec, prelude::*};
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..Default::default()
-        })]
+        #![proptest_config(crate::seeded(256))]
 
         #[test]
         fn matches_the_stable_sort_of_the_library(runs in vec((0..200u64, 1..9u64), 0..40)) {

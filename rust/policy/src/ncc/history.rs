@@ -189,7 +189,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(super::super::seeded(64))]
+        #![proptest_config(crate::seeded(64))]
 
         #[test]
         fn any_history_survives_packing_and_can_still_earn(bits: u32, threshold in 1..=255u8) {

@@ -13,13 +13,3 @@ mod review;
 pub use history::{History, Remedy};
 pub use queues::{Handle, Queues, Replica, Slot, Slots, NR_QUEUES};
 pub use review::{worth_rescuing, Fate, Review, Usage};
-
-#[cfg(test)]
-fn seeded(cases: u32) -> proptest::test_runner::Config {
-    proptest::test_runner::Config {
-        cases,
-        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Default::default()
-    }
-}

@@ -21,19 +21,19 @@ const NONE: Handle = Handle::MAX;
 /// What the policy knows of a replica.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Replica {
-    /// The caller's name for it.
+    /// The caller's name for it, of which 40 bits are kept: enough for any frame of x86-64.
     pub key: usize,
-    /// When it was made, on the caller's clock.
+    /// When it was made, on the caller's clock. This is rounded down to a multiple of 256.
     pub born_ms: u32,
     /// The page's history when it was made.
     pub history: History,
 }
 
-/// Room for one replica, packed into 24 bytes.
+/// Room for one replica, packed into 20 bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Slot {
-    key: usize,
-    born_ms: u32,
+    key: [u8; 5],
+    born_ms: [u8; 3],
     history: [u8; 3],
     older: Handle,
     /// Also links the free slots.
@@ -44,17 +44,20 @@ pub struct Slot {
 
 impl Slot {
     fn replica(&self) -> Replica {
-        let [low, middle, high] = self.history;
+        let widen = |[low, middle, high]: [u8; 3]| u32::from_le_bytes([low, middle, high, 0]);
+        let [k0, k1, k2, k3, k4] = self.key;
         Replica {
-            key: self.key,
-            born_ms: self.born_ms,
-            history: History::from_bits(u32::from_le_bytes([low, middle, high, 0])),
+            key: u64::from_le_bytes([k0, k1, k2, k3, k4, 0, 0, 0]) as usize,
+            born_ms: widen(self.born_ms) << 8,
+            history: History::from_bits(widen(self.history)),
         }
     }
 
     fn set_replica(&mut self, replica: Replica) {
         let [history @ .., _] = replica.history.to_bits().to_le_bytes();
-        (self.key, self.born_ms, self.history) = (replica.key, replica.born_ms, history);
+        let [key @ .., _, _, _] = (replica.key as u64).to_le_bytes();
+        let [_, born_ms @ ..] = replica.born_ms.to_le_bytes();
+        (self.key, self.born_ms, self.history) = (key, born_ms, history);
     }
 }
 
@@ -330,19 +333,20 @@ mod tests {
     }
 
     #[test]
-    fn a_slot_takes_24_bytes() {
-        assert_eq!(size_of::<Slot>(), 24);
+    fn a_slot_takes_20_bytes() {
+        assert_eq!(size_of::<Slot>(), 20);
     }
 
     proptest! {
-        #![proptest_config(super::super::seeded(256))]
+        #![proptest_config(crate::seeded(256))]
 
         #[test]
-        fn a_slot_keeps_all_of_a_replica(key: usize, born_ms: u32, bits: u32) {
+        fn a_slot_keeps_all_of_a_replica(key in 0..1usize << 40, born_ms: u32, bits: u32) {
             let replica = Replica { key, born_ms, history: History::from_bits(bits) };
             let mut queues = Queues::new(vec![Slot::default()]);
             queues.insert(replica);
-            prop_assert_eq!(queues.get(0), Some((replica, 1)));
+            let born_ms = born_ms / 256 * 256;
+            prop_assert_eq!(queues.get(0), Some((Replica { born_ms, ..replica }, 1)));
         }
 
         #[test]

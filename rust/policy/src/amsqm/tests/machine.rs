@@ -2,7 +2,7 @@
 
 //! A toy kernel that does what a [`Space`] tells it.
 
-use super::super::{Chore, Params, Probe, Region, Sample, Slot, Space, Step, PROBE_STEP};
+use super::super::{Chore, Params, Probe, Region, Sample, Slot, Space, Spacing, Step};
 use std::collections::BTreeMap;
 
 #[derive(Clone)]
@@ -64,9 +64,10 @@ impl Machine {
             .count()
     }
 
-    fn zeros(&self, region: u64, step: u16) -> u16 {
-        let pages = self.tables[&region].written.iter().step_by(step.into());
-        pages.len() as u16 - count(pages)
+    fn zeros(&self, region: u64, spacing: Spacing) -> u16 {
+        let written = &self.tables[&region].written;
+        let pages = (0..).map_while(|steps| written.get(usize::from(spacing.offset(steps))));
+        pages.filter(|&&written| !written).count() as u16
     }
 
     fn order_for(&mut self, page: u64) -> u8 {
@@ -74,7 +75,7 @@ impl Machine {
         if !self.tables.contains_key(&(page / 512)) {
             let probe = self.space.witness(page).map(|region| Probe {
                 region,
-                zeros: self.zeros(region, PROBE_STEP),
+                zeros: self.zeros(region, Spacing::PROBE),
             });
             let grant = self.space.first_fault(page, false, probe, now, &params);
             if grant.order > 0 {
@@ -184,7 +185,7 @@ impl Machine {
             match self.space.observe(&sample, self.now, &self.params) {
                 Some(Step::Promote) => self.collapse(region, false),
                 Some(Step::Inspect) => {
-                    let zeros = self.zeros(region, 1);
+                    let zeros = self.zeros(region, Spacing::ALL);
                     if self.space.inspected(region, zeros, &self.params) {
                         self.split(region, 0);
                     }

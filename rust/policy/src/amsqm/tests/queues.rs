@@ -64,7 +64,7 @@ fn a_count_at_its_bound_falls_back() {
 }
 
 proptest! {
-    #![proptest_config(super::seeded())]
+    #![proptest_config(crate::seeded(64))]
 
     #[test]
     fn queues_match_a_plain_list(

@@ -50,7 +50,7 @@ fn faults_heard_of_late_earn_a_huge_page_but_undo_none() {
 }
 
 proptest! {
-    #![proptest_config(super::seeded())]
+    #![proptest_config(crate::seeded(64))]
 
     #[test]
     fn the_ledger_keeps_its_limit_and_balances(
@@ -69,7 +69,7 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(super::seeded())]
+    #![proptest_config(crate::seeded(64))]
 
     #[test]
     fn a_round_meets_each_bucket_once_and_in_order(

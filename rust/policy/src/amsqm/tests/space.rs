@@ -327,8 +327,19 @@ fn feed(space: &mut Space<Vec<Slot<Region>>>, page: u64, bits: u64, now: u32, pa
     }
 }
 
+#[test]
+fn no_stride_passes_for_a_dense_region() {
+    for stride in 2..=256 {
+        let sparse = (1024..1536).step_by(stride);
+        let pages: Vec<u64> = (512..1024).chain(sparse).chain(1536..4608).collect();
+        let mut machine = Machine::new();
+        machine.heat(&pages, 3);
+        assert_eq!(machine.huge(), 7, "stride {stride}");
+    }
+}
+
 proptest! {
-    #![proptest_config(super::seeded())]
+    #![proptest_config(crate::seeded(64))]
 
     /// Each region is full, or has a short run from its start, or a few pages at a stride.
     #[test]

@@ -26,6 +26,8 @@ pub(super) struct Zone {
     reclaim: RefCell<VecDeque<usize>>,
     /// Free memory has none of the colours below this one.
     pub(super) used_up: Cell<usize>,
+    /// The free pages of each colour, if no more huge pages may be broken up.
+    pub(super) remaining: RefCell<Option<Vec<usize>>>,
     pub(super) refaults: Cell<usize>,
     pub(super) sorts: Cell<usize>,
     pub(super) gathers: Cell<usize>,
@@ -60,6 +62,7 @@ impl Host for &Zone {
         ZoneState {
             managed: MANAGED,
             spare,
+            fragments: self.remaining.borrow().as_ref().map_or(0, |_| spare),
             held: self.held(),
             cache: MANAGED * 3 / 4 - spare,
             refaults: self.refaults.get(),
@@ -76,7 +79,13 @@ impl Host for &Zone {
         assert!(width.is_power_of_two() && width <= 16 && color % width == 0);
         self.gathers.set(self.gathers.get() + 1);
         let gone = self.is_full() || color < self.used_up.get();
-        let pages = if gone { 0 } else { search.pages };
+        let mut pages = if gone { 0 } else { search.pages };
+        if let Some(remaining) = self.remaining.borrow_mut().as_mut() {
+            pages = pages.min(remaining[color]);
+            for left in &mut remaining[color..color + width] {
+                *left = left.saturating_sub(pages);
+            }
+        }
         for bin in &mut self.bins.borrow_mut()[color..color + width] {
             *bin += pages;
         }
@@ -132,6 +141,7 @@ impl Machine {
             bins: RefCell::new(vec![0; colors]),
             reclaim: RefCell::default(),
             used_up: Cell::new(0),
+            remaining: RefCell::default(),
             refaults: Cell::new(0),
             sorts: Cell::new(0),
             gathers: Cell::new(0),

@@ -5,7 +5,6 @@ mod machine;
 use super::*;
 use machine::{page, Machine, MANAGED};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 fn runs(colors: &[Option<usize>]) -> Vec<usize> {
     colors.chunk_by(|a, b| a == b).map(<[_]>::len).collect()
@@ -243,6 +242,14 @@ fn most_pages_need_neither_a_request_nor_a_search() {
 }
 
 #[test]
+fn short_runs_use_all_there_is_in_few_searches() {
+    let machine = Machine::new(256);
+    machine.zone.remaining.replace(Some(vec![80; 256]));
+    assert_eq!(runs(&machine.scan(1, 1, 64 * 80)), [80; 64]);
+    assert!(machine.zone.gathers.get() <= 64 / 8 + 2);
+}
+
+#[test]
 fn grants_that_are_cut_short_lose_nothing() {
     let machine = Machine::new(64);
     let (mut file, mut anon) = (Vec::new(), Vec::new());
@@ -290,12 +297,7 @@ fn number() -> impl Strategy<Value = usize> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 48,
-        rng_seed: RngSeed::Fixed(7),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::seeded(48))]
 
     /// `Machine::allocate` checks that each choice is in range and in stock.
     #[test]

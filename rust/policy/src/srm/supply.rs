@@ -319,7 +319,7 @@ impl<H: Host> Supply<'_, H> {
     ) -> Option<Stock> {
         let threshold = outlook.tuning.threshold;
         // Nothing can empty the blocks that replicas break up, so those get a smaller share.
-        let (pages, extra) = match (demand.kind, outlook.zone.spare / 6) {
+        let (pages, extra) = match (demand.kind, outlook.zone.spare / 4) {
             (Kind::Replicas, share) => (self.geometry.per_color(share), share),
             _ => (demand.pages, 0),
         };

@@ -11,7 +11,7 @@ use std::fs::File;
 use std::io::Read;
 
 /// A small, used node shortens runs to 60 pages or so. Without colouring, they have one.
-const SHORTEST_RUN: usize = 24;
+const SHORTEST_RUN: usize = 48;
 /// Larger than the cache of `COLORS` colours.
 const LARGE: usize = 6 * MIB;
 

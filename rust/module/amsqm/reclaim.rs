@@ -7,6 +7,7 @@ use super::registry::{Hint, Registry, Wait};
 use super::{params, stats, State};
 use crate::sys::amsqm::{now, Mm, Scope, Split};
 use crate::sys::reclaim::{Proposer, ProposerId, Reclaim};
+use crate::sys::ticker::yield_now;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::prelude::*;
 
@@ -54,6 +55,7 @@ impl State {
             }
             while freed < wanted && probes > 0 {
                 probes -= 1;
+                yield_now();
                 match self.trim_suspect(&mm, desperate) {
                     Some(pages) => freed += pages,
                     None => break,

@@ -82,7 +82,7 @@ pub(super) struct Palette {
     wary: Racy,
     /// Runs until a long search is tried again, after one that failed.
     impatient: Racy,
-    /// If the last search for a run fell short, one more than it found; otherwise 0.
+    /// The length at which a run found no more of its colour, since the last was carved; or 0.
     ceiling: Racy,
     /// A moving average of the runs that reclaim has supplied.
     mean_run: Racy,
@@ -269,22 +269,22 @@ impl<H: Host> Supply<'_, H> {
 
     /// Carves the start of a run, and tries hard to bring the pool's stock up to `enough`.
     fn carve_run(&self, search: Search, enough: usize, patience: usize, may_break: usize) {
-        let mut got = self.host.gather(search);
+        let got = self.host.gather(search);
+        if got >= search.pages {
+            return;
+        }
         // If little turned up, what other runs left behind may lie in the way.
         let short = || self.host.count(search.color) < enough;
-        let patient = got < search.pages && short() && !self.palette.impatient.spend();
-        if patient || (got < search.pages && may_break >= HUGE_PAGE) {
-            got += self.host.gather(Search {
-                pages: search.pages - got,
-                patience: if patient { patience } else { GLANCE },
-                may_break,
-                ..search
-            });
-        }
+        let patient = short() && !self.palette.impatient.spend();
+        self.host.gather(Search {
+            pages: search.pages - got,
+            patience: if patient { patience } else { GLANCE },
+            may_break,
+            ..search
+        });
         if patient && short() {
             self.palette.impatient.set(IMPATIENT_RUNS);
         }
-        (self.palette.ceiling).keep(if got < search.pages { got + 1 } else { 0 });
     }
 
     /// Tries to get more of a colour, of which the pool has none, for the `left` pages of a run.
@@ -305,7 +305,12 @@ impl<H: Host> Supply<'_, H> {
             ..self.search(&outlook, color, pages, RUN_WIDTH)
         };
         match self.host.gather(search) {
-            got if got < search.pages.max(1) => got,
+            0 => {
+                let length = outlook.tuning.threshold.saturating_sub(left);
+                self.palette.ceiling.set(length);
+                0
+            }
+            got if got < search.pages => got,
             _ => left,
         }
     }
@@ -342,6 +347,7 @@ impl<H: Host> Supply<'_, H> {
                 0 => pages,
                 ceiling => pages.min((ceiling + ceiling / 4).max(FAIR_RUN)),
             };
+            self.palette.ceiling.keep(0);
             let search = self.search(outlook, color, pages.saturating_sub(stock), RUN_WIDTH);
             let patience = threshold.saturating_mul(2);
             self.carve_run(search, enough, patience, outlook.may_break(extra));

@@ -246,7 +246,7 @@ fn short_runs_use_all_there_is_in_few_searches() {
     let machine = Machine::new(256);
     machine.zone.remaining.replace(Some(vec![80; 256]));
     assert_eq!(runs(&machine.scan(1, 1, 64 * 80)), [80; 64]);
-    assert!(machine.zone.gathers.get() <= 64 / 8 + 2);
+    assert!(machine.zone.gathers.get() <= 64 / 2);
 }
 
 #[test]

@@ -58,14 +58,17 @@ mapped() {
 
 compile() {
 	"$ROOT/scripts/reference.sh"
-	guest "--nodes 2 --cpus 2 --memory 1G --disk ext4 --disk-from build/reference/disk/ \
-		--env TORTURE_SECONDS=$((2 * seconds))" pagewise-torture compile
+	local machine="--nodes 2 --cpus 2 --memory 512M --disk ext4 --disk-model hdd"
+	machine+=" --disk-from build/reference/disk/ --env TORTURE_SECONDS=$seconds"
+	guest "$machine" pagewise-torture compile
+	# This one builds twice as much in the time.
+	guest "$machine --kernel release" pagewise-torture compile
 }
 
 reloads() { guest "--nodes 2 --disk ext4 --append kmemleak=on" pagewise-torture reloads; }
 
 locks() {
-	guest "--nodes 2 --cpus 8 --memory 768M --disk ext4 --env TORTURE_SECONDS=60" \
+	guest "--nodes 2 --cpus 8 --memory 768M --disk ext4 --env TORTURE_SECONDS=120" \
 		pagewise-torture locks
 }
 

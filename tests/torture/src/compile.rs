@@ -6,18 +6,23 @@
 //! the disk. Kbuild itself stays out: emulated, it takes many minutes to reach its first object.
 
 use crate::chaos::{self, Chaos};
-use crate::work::{seed, Workers};
+use crate::work::seed;
 use anyhow::{ensure, Context, Result};
-use pagewise_kit as kit;
-use std::process::{Child, Command};
-use std::{fs, path::Path, time::Instant};
+use pagewise_kit::{self as kit, Cgroup};
+use std::time::{Duration, Instant};
+use std::{fs, path::Path, process::Child, thread};
 
 /// Compilers at a time.
 const JOBS: usize = 2;
+/// Too little for them and their files, so that the policies reclaim their pages.
+const LIMIT: &str = "96M";
+/// The calm after each strike. Without it, strikes take nearly all of an emulated CPU.
+const CALM: Duration = Duration::from_secs(10);
 
 /// Starts the commands in turn, and remembers which objects they have made.
 struct Build<'a> {
     tree: &'a Path,
+    group: &'a Cgroup,
     /// Objects, with their commands.
     waiting: Vec<(&'a str, &'a str)>,
     running: Vec<(&'a str, Child)>,
@@ -30,9 +35,8 @@ impl Build<'_> {
             let Some((object, command)) = self.waiting.pop() else {
                 break;
             };
-            // Ahead of the workers, but behind the strikes.
-            let level = (chaos::PRIORITY / 2).to_string();
-            let compiler = Command::new("nice")
+            let level = chaos::PRIORITY.to_string();
+            let compiler = (self.group.command("nice"))
                 .args(["-n", &level, "sh", "-c", command])
                 .current_dir(self.tree)
                 .env("COMPILER_PATH", "compiler")
@@ -57,9 +61,14 @@ impl Build<'_> {
     }
 
     fn run(&mut self, chaos: &mut Chaos, end: Instant) -> Result<()> {
+        let mut struck = Instant::now();
         self.start()?;
         while !self.running.is_empty() {
-            chaos.strike()?;
+            thread::sleep(CALM / 50);
+            if struck.elapsed() > CALM {
+                chaos.strike()?;
+                struck = Instant::now();
+            }
             self.collect()?;
             if Instant::now() < end {
                 self.start()?;
@@ -72,8 +81,11 @@ impl Build<'_> {
 pub fn run() -> Result<()> {
     let (tree, reference) = (kit::disk()?, crate::built("reference/built")?);
     let commands = kit::read(tree.join("commands")).context("run scripts/reference.sh")?;
+    let group = Cgroup::new("compile")?;
+    group.set("memory.max", LIMIT)?;
     let mut build = Build {
         tree: &tree,
+        group: &group,
         waiting: Vec::from_iter(commands.lines().filter_map(|line| line.split_once(' '))),
         running: Vec::new(),
         built: Vec::new(),
@@ -82,10 +94,7 @@ pub fn run() -> Result<()> {
     fastrand::Rng::with_seed(seed()?).shuffle(&mut build.waiting);
 
     chaos::enable_all()?;
-    let workers = Workers::start(&[])?;
-    let mut chaos = Chaos::new(seed()?, &workers.group)?;
-    let outcome = build.run(&mut chaos, crate::deadline()?);
-    workers.finish().and(outcome)?;
+    build.run(&mut Chaos::new(seed()?, &group)?, crate::deadline()?)?;
 
     ensure!(!build.built.is_empty(), "nothing was compiled");
     kit::drop_caches()?;
@@ -94,6 +103,7 @@ pub fn run() -> Result<()> {
         ensure!(fs::read(tree.join(object))? == expected, "{object} differs");
     }
     let built = build.built.len();
-    println!("# {built} of {all} objects were built, and match");
+    let stolen = group.stat("memory.stat", "pgsteal")?;
+    println!("# {built} of {all} objects were built, and match; {stolen} pages were reclaimed");
     Ok(())
 }

@@ -81,7 +81,7 @@ selftests() {
 	mkdir build/baseline
 	guest "$machine --kernel stock" pagewise-torture selftests
 	# The debug kernel is too slow for these: for our time limit, or for their own.
-	local slow=split_huge_page_test,test_kmem,test_memcontrol,filled_memcontrol
+	local slow=split_huge_page_test,uffd-unit-tests,test_kmem,test_memcontrol,filled_memcontrol
 	guest "$machine --env SELFTESTS_EXCEPT=$slow" pagewise-torture selftests
 	guest "$machine --env SELFTESTS=$slow --kernel release" pagewise-torture selftests
 }

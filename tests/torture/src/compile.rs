@@ -14,8 +14,8 @@ use std::{fs, path::Path, process::Child, thread};
 
 /// Compilers at a time.
 const JOBS: usize = 2;
-/// Too little for them and their files, so that the policies reclaim their pages.
-const LIMIT: &str = "96M";
+/// Enough for them, at up to 96 MiB each, but not for their files too.
+const LIMIT: &str = "192M";
 /// The calm after each strike. Without it, strikes take nearly all of an emulated CPU.
 const CALM: Duration = Duration::from_secs(10);
 

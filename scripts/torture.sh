@@ -36,10 +36,14 @@ guest() {
 	shift
 	say "Seed $seed: $* (${options[*]})"
 	# The stack of a task that stalls is printed only at this level.
-	"$BUILD/bin/pagewise" vm --kernel debug --thp always --swap 256M --swap-model ram \
-		--append sysctl.kernel.printk=7 \
+	# Without norandmaps, QEMU itself stalls the guest; see Documentation/vm.rst.
+	if ! "$BUILD/bin/pagewise" vm --kernel debug --thp always --swap 256M --swap-model ram \
+		--append sysctl.kernel.printk=7 --append norandmaps \
 		--timeout $((seconds * 4 + 7200)) --env "PAGEWISE_SEED=$seed" \
-		"${options[@]}" -- "$@" </dev/null || failed=$((failed + 1))
+		"${options[@]}" -- "$@" </dev/null; then
+		say "Seed $seed FAILED"
+		failed=$((failed + 1))
+	fi
 	seed=$((seed + 1))
 }
 

@@ -14,7 +14,7 @@ use std::{fs, path::Path, process::Child, thread};
 
 /// Compilers at a time.
 const JOBS: usize = 2;
-/// Enough for them, at up to 96 MiB each, but not for their files too.
+/// About what they need for two large files. Much less, and they only thrash.
 const LIMIT: &str = "192M";
 /// The calm after each strike. Without it, strikes take nearly all of an emulated CPU.
 const CALM: Duration = Duration::from_secs(10);

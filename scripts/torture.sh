@@ -65,7 +65,7 @@ compile() {
 	local machine="--nodes 2 --cpus 2 --memory 512M --disk ext4 --disk-model hdd"
 	machine+=" --disk-from build/reference/disk/ --env TORTURE_SECONDS=$seconds"
 	guest "$machine" pagewise-torture compile
-	# This one builds twice as much in the time.
+	# This one builds several times as much.
 	guest "$machine --kernel release" pagewise-torture compile
 }
 

@@ -7,12 +7,15 @@
 #   stock    release's configuration without the series: the baseline
 #   clippy   no kernel of its own: lints the module against release
 #
-# Each flavour has one tree in the cache, brought up to date incrementally.
+# Each flavour has one tree in the cache, brought up to date incrementally, and
+# one more for each list of fragments in CONFIG.
 
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 # shellcheck source=scripts/source.sh
 . "$ROOT/scripts/source.sh"
+# shellcheck source=scripts/fragments.sh
+. "$ROOT/scripts/fragments.sh"
 
 MODULE=(Kbuild rust/module rust/policy/src)
 
@@ -23,8 +26,8 @@ if [ "$flavour" = clippy ]; then
 	lint=(CLIPPY=1 KRUSTFLAGS=-Dwarnings)
 fi
 case $flavour in
-release | debug) fragments=(base "$flavour" pagewise) ;;
-stock) fragments=(base release) ;;
+release | debug) own=(base "$flavour" pagewise) ;;
+stock) own=(base release) ;;
 *) die "usage: $0 release|debug|stock|clippy" ;;
 esac
 
@@ -32,52 +35,65 @@ patch_files() { [ "$flavour" = stock ] || series; }
 
 config() {
 	local name
-	for name in "${fragments[@]}"; do cat "$ROOT/qemu/configs/$name.config"; done
+	for name in "${own[@]}"; do cat "$ROOT/qemu/configs/$name.config"; done
+	user_options
 }
+
+# Run Kbuild on the tree. Unless the configuration asks for full debug
+# information, ask for line tables: they are cheap, and change no instruction.
+kbuild() {
+	local lines=(KCFLAGS=-g1 KRUSTFLAGS=-Cdebuginfo=1)
+	! grep -qsx CONFIG_DEBUG_INFO=y "$tree/obj/.config" || lines=()
+	kmake "${tree##*/}" "${lines[@]}" "$@"
+}
+
+# seed_from NAME: start from that tree, so that only what differs is rebuilt.
+seed_from() (
+	lock "$1"
+	find "$KERNELS/$1" -mindepth 1 -maxdepth 1 ! -name obj ! -name .patched \
+		-exec cp -al -t "$tree.part" {} +
+	cp -a -t "$tree.part" "$KERNELS/$1"/{obj,.patched}
+	rm -f "$tree.part/obj/.kernel-key"
+	# Rust and objtool record absolute paths, and all depends on objtool.
+	find "$tree.part"/obj/{rust,tools} -name '.*.cmd' -exec perl -pi -e \
+		'BEGIN { ($from, $to) = splice @ARGV, 0, 2 } s/\Q$from/$to/g' \
+		"$KERNELS/$1/" "$tree/" {} +
+)
 
 # Make the tree. Its files are hard links to the pristine source, so they are
 # only ever replaced, never written to.
 create_tree() {
+	local seed=$flavour
 	[ -d "$tree" ] && return
 	rm -rf "$tree.part"
-	cp -al "$PRISTINE/." "$tree.part"
-	if [ "$flavour" = stock ] && [ -f "$KERNELS/release/obj/.kernel-key" ]; then
-		# Start from release's objects, and rebuild what the series touched.
-		(
-			lock release
-			cp -a "$KERNELS/release/obj" "$tree.part/obj"
-			cp "$KERNELS/release/.patched" "$tree.part/.patched"
-		)
-		rm "$tree.part/obj/.kernel-key"
-		# Rust and objtool record absolute paths, and all depends on objtool.
-		find "$tree.part"/obj/{rust,tools} -name '.*.cmd' -exec perl -pi -e \
-			'BEGIN { ($from, $to) = splice @ARGV, 0, 2 } s/\Q$from/$to/g' \
-			"$KERNELS/release/" "$tree/" {} +
-		while read -r file; do
-			rm -f "$tree.part/$file"
-		done <"$tree.part/.patched"
+	mkdir "$tree.part"
+	[ "$flavour" != stock ] || seed=release$suffix
+	if [ -f "$KERNELS/$seed/obj/.kernel-key" ]; then
+		seed_from "$seed"
+	else
+		cp -al "$PRISTINE/." "$tree.part"
 	fi
 	mv "$tree.part" "$tree"
 }
 
 configure() {
-	local option
+	local new=$tree/obj/.config.new refused
 	mkdir -p "$tree/obj"
 	# Work on a side file: tinyconfig alone must never reach the objects.
-	rm -f "$tree/obj/.config.new"
-	KCONFIG_CONFIG=.config.new kmake "$flavour" -s allnoconfig \
+	rm -f "$new"
+	KCONFIG_CONFIG=.config.new kbuild -s allnoconfig \
 		KCONFIG_ALLCONFIG=kernel/configs/tiny-base.config
-	cat "$tree/kernel/configs/tiny.config" "$tree/arch/x86/configs/tiny.config" <(config) \
-		>>"$tree/obj/.config.new"
-	KCONFIG_CONFIG=.config.new kmake "$flavour" -s olddefconfig 2>&1 |
+	cat "$tree/kernel/configs/tiny.config" "$tree/arch/x86/configs/tiny.config" <(config) >>"$new"
+	KCONFIG_CONFIG=.config.new kbuild -s olddefconfig 2>&1 |
 		{ grep -v 'warning: override' >&2 || true; }
-	while read -r option; do
-		grep -qx "$option" "$tree/obj/.config.new" && continue
-		[ "$option" != CONFIG_RUST=y ] || kmake "$flavour" -s rustavailable
-		die "the $flavour kernel needs $option, which this source or toolchain refuses"
-	done < <(config | grep '^CONFIG_')
-	cmp -s "$tree/obj/.config.new" "$tree/obj/.config" ||
-		cp "$tree/obj/.config.new" "$tree/obj/.config"
+	refused=$(config | refused_options "$new")
+	if [ -n "$refused" ]; then
+		grep -qx CONFIG_RUST=y "$new" || kbuild -s rustavailable
+		die "the $flavour kernel's configuration refuses these options:
+$refused
+Each is misspelt, or ruled out by 'depends on' or 'select' in Linux's Kconfig files."
+	fi
+	cmp -s "$new" "$tree/obj/.config" || cp "$new" "$tree/obj/.config"
 }
 
 # Reduce Kbuild's output to a line for every 100 files, and its complaints.
@@ -104,7 +120,7 @@ build_kernel() {
 	mapfile -t patches < <(patch_files)
 	sync_series "$tree" "${patches[@]}"
 	configure
-	kmake "$flavour" -j"$JOBS" bzImage modules 2>&1 | progress
+	kbuild -j"$JOBS" bzImage modules 2>&1 | progress
 	echo "$key" >"$tree/obj/.kernel-key"
 }
 
@@ -123,14 +139,18 @@ build_module() {
 	rm -rf "$dir"
 	mkdir -p "$dir"
 	(cd "$ROOT" && cp -r --parents "$@" "$dir")
-	kmake "$flavour" -s "${lint[@]}" M="$dir/$(dirname "$1")" modules
-	cp "$dir/$(dirname "$1")/$name.ko" "$out/$name.ko"
+	kbuild -s "${lint[@]}" M="$dir/$(dirname "$1")" modules
+	# A guest holds its modules in memory, so they go without what only gdb reads.
+	cp "$dir/$(dirname "$1")/$name.ko" "$out/$name.ko.debug"
+	objcopy --strip-debug "$out/$name.ko.debug" "$out/$name.ko"
 	echo "$key" >"$dir/.key"
 }
 
+user_options >/dev/null
 fetch_source
-lock "$flavour"
-tree=$KERNELS/$flavour
+suffix=$(fragments_suffix)
+lock "$flavour$suffix"
+tree=$KERNELS/$flavour$suffix
 out=$BUILD/$flavour
 create_tree
 build_kernel
@@ -140,10 +160,16 @@ if [ ${#lint[@]} -gt 0 ]; then
 	exit
 fi
 mkdir -p "$out"
-for file in arch/x86/boot/bzImage System.map .config; do
+for file in arch/x86/boot/bzImage vmlinux System.map .config; do
 	copy=$out/$(basename "${file#.}")
 	cmp -s "$tree/obj/$file" "$copy" || cp --remove-destination "$tree/obj/$file" "$copy"
 done
+# The modules that a fragment asked for with "=m", for --insmod.
+[ ! -f "$out/.in-tree" ] || (cd "$out" && xargs rm -f <.in-tree)
+sed 's|.*/||; s/\.o$/.ko/' "$tree/obj/modules.order" >"$out/.in-tree"
+while read -r file; do
+	objcopy --strip-debug "$tree/obj/${file%.o}.ko" "$out/$(basename "$file" .o).ko"
+done <"$tree/obj/modules.order"
 [ "$flavour" = stock ] || build_module pagewise "${MODULE[@]}"
 build_module pagewise_disk qemu/disk/{Kbuild,driver.c,timing.c,timing.h}
 build_module pagewise_probe qemu/probe/{Kbuild,probe.c}

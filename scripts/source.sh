@@ -86,16 +86,16 @@ sync_series() {
 	rm -rf "$stage"
 }
 
-# kmake FLAVOUR ARGS...: run Kbuild on that flavour's tree. The objects sit
+# kmake TREE ARGS...: run Kbuild on that tree of the cache. The objects sit
 # directly below the source, which keeps recorded paths relative, so one
-# flavour's objects can seed another's.
+# tree's objects can seed another's.
 kmake() {
-	local flavour=$1 compiler=()
+	local name=$1 compiler=()
 	shift
 	# Rust code can be built with KASAN only when the C side uses Clang.
-	[ "$flavour" = debug ] && compiler=(CC=clang)
-	env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS -u KERNEL_SRC \
-		make --no-print-directory -C "$KERNELS/$flavour" O=obj "${compiler[@]}" LOCALVERSION= \
+	[[ $name == debug* ]] && compiler=(CC=clang)
+	env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS -u KERNEL_SRC -u CONFIG \
+		make --no-print-directory -C "$KERNELS/$name" O=obj "${compiler[@]}" LOCALVERSION= \
 		KBUILD_BUILD_USER=pagewise KBUILD_BUILD_HOST=pagewise \
 		KBUILD_BUILD_TIMESTAMP=2026-01-01 KBUILD_BUILD_VERSION=1 "$@"
 }

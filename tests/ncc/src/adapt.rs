@@ -4,7 +4,7 @@
 
 use crate::rig::{Ncc, Sample, AWAY, HOME, PATIENCE};
 use crate::sys::{self, Map, PAGE};
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 use pagewise_kit::{self as kit, Test};
 use std::{thread, time::Duration};
 
@@ -12,6 +12,7 @@ pub const TESTS: &[Test] = &[
     ("adapt_moved_job", moved_job),
     ("adapt_shared_data_stays", shared_data_stays),
     ("adapt_deferred_copy", deferred_copy),
+    ("adapt_deferred_miss_is_counted", deferred_miss_is_counted),
     ("adapt_write_hot", write_hot),
     ("adapt_rescue_from_reclaim", rescue_from_reclaim),
 ];
@@ -46,17 +47,31 @@ fn shared_data_stays() -> Result<()> {
 
 fn deferred_copy() -> Result<()> {
     let ncc = Ncc::on(&[("defer", 1)])?;
-    let sample = Sample::new(64 * PAGE)?;
-    let served = ncc.growth("replica_reads", || sample.check_times(AWAY, 2))?;
-    ensure!(served == 0, "the reader made {served} copies itself");
-    kit::wait_until(
-        "the worker's copies",
-        PATIENCE,
-        || Ok(ncc.replicas()? == 64),
-    )?;
-    ensure!(ncc.get("stats/replicas_per_node")? == "0 64");
-    ensure!(ncc.growth("replica_reads", || sample.check(AWAY))? == 64);
+    // The worker races with the reader's activation of the same pages.
+    for _ in 0..20 {
+        let sample = Sample::new(64 * PAGE)?;
+        let served = ncc.growth("replica_reads", || sample.check_times(AWAY, 2))?;
+        ensure!(served == 0, "the reader made {served} copies itself");
+        let copied = || Ok(ncc.replicas()? == 64);
+        kit::wait_until("the worker's copies", PATIENCE, copied)
+            .with_context(|| format!("the counters are {:?}", ncc.stats()))?;
+        ensure!(ncc.get("stats/replicas_per_node")? == "0 64");
+        ensure!(ncc.growth("replica_reads", || sample.check(AWAY))? == 64);
+    }
     Ok(())
+}
+
+/// A page that has just been read in waits in its CPU's batch, and is on no LRU.
+fn deferred_miss_is_counted() -> Result<()> {
+    let ncc = Ncc::on(&[("defer", 1)])?;
+    let sample = Sample::new(PAGE)?;
+    sample.evict()?;
+    let before = ncc.stat("skipped_busy")?;
+    sample.check(HOME)?;
+    sample.check_times(AWAY, 2)?;
+    kit::wait_until("a copy, or a reason for none", PATIENCE, || {
+        Ok(ncc.replicas()? + ncc.stat("skipped_busy")? - before == 1)
+    })
 }
 
 fn write_hot() -> Result<()> {

@@ -7,19 +7,20 @@
 
 mod api;
 mod internals;
+mod version;
 
 use std::cell::UnsafeCell;
 use std::ffi::{c_char, c_int, c_uint, c_void, CStr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
-use std::{process, ptr, slice};
+use std::{process, ptr};
 
 use anyhow::{anyhow, ensure, Result};
 use pagewise_model::protocol::Instruction;
 use pagewise_model::{Access, Cpu, Guest, Machine, Options, Watch};
 
 use api::*;
-use internals::Internals;
+use internals::{Memory, StaleCallbacks};
 
 struct PerCpu(UnsafeCell<Cpu>);
 
@@ -30,7 +31,10 @@ struct Plugin {
     id: Id,
     machine: Mutex<Machine>,
     cpus: Box<[PerCpu]>,
-    internals: Option<Internals>,
+    /// Of QEMU's interface.
+    version: c_int,
+    memory: Option<Memory>,
+    stale_callbacks: Option<StaleCallbacks>,
 }
 
 static PLUGIN: OnceLock<Plugin> = OnceLock::new();
@@ -72,8 +76,8 @@ impl Guest for Current {
     }
 
     fn read(&self, address: u64) -> u64 {
-        let internals = plugin().internals.as_ref();
-        internals.map_or(0, |internals| internals.read(address))
+        let memory = plugin().memory.as_ref();
+        memory.map_or(0, |memory| memory.read(address))
     }
 }
 
@@ -118,7 +122,8 @@ unsafe extern "C" fn on_locate(vcpu: c_uint, info: MemInfo, address: u64, _: *mu
 
 fn retranslate(watch: Watch) {
     // Without a way to drop instrumented code safely, it stays.
-    let everything = watch == Watch::Everything || plugin().internals.is_none();
+    let must_stay = plugin().version == 1 && plugin().stale_callbacks.is_none();
+    let everything = watch == Watch::Everything || must_stay;
     if WATCH_EVERYTHING.swap(everything, Relaxed) != everything {
         // SAFETY: the id is ours. QEMU resets once this block has finished.
         unsafe { qemu_plugin_reset(plugin().id, register) }
@@ -126,9 +131,9 @@ fn retranslate(watch: Watch) {
 }
 
 unsafe extern "C" fn on_code_dropped(_: Id) {
-    if let Some(internals) = &plugin().internals {
+    if let Some(stale) = &plugin().stale_callbacks {
         // SAFETY: QEMU drops translated code with every vCPU stopped.
-        (0..plugin().cpus.len()).for_each(|vcpu| unsafe { internals.forget_callbacks(vcpu) });
+        (0..plugin().cpus.len()).for_each(|vcpu| unsafe { stale.forget(vcpu) });
     }
 }
 
@@ -156,8 +161,8 @@ unsafe extern "C" fn on_translate(_: Id, block: *mut Block) {
             qemu_plugin_register_vcpu_tb_exec_cb(block, on_block, NO_REGISTERS, count as _);
         }
         for insn in (0..count).map(|index| qemu_plugin_tb_get_insn(block, index)) {
-            let bytes =
-                || slice::from_raw_parts(qemu_plugin_insn_data(insn), qemu_plugin_insn_size(insn));
+            let decode =
+                || Instruction::decode(insn_bytes(plugin().version, insn, &mut [0; MAX_INSN]));
             let before = |callback: ExecCallback| {
                 qemu_plugin_register_vcpu_insn_exec_cb(insn, callback, NO_REGISTERS, none);
             };
@@ -165,7 +170,7 @@ unsafe extern "C" fn on_translate(_: Id, block: *mut Block) {
                 let both = LOADS_AND_STORES;
                 qemu_plugin_register_vcpu_mem_cb(insn, callback, NO_REGISTERS, both, none);
             };
-            match kernel.then(|| Instruction::decode(bytes())) {
+            match kernel.then(decode) {
                 Some(Instruction::Port) => accesses(on_port),
                 Some(Instruction::Locate) => accesses(on_locate),
                 _ if !everything => {}
@@ -195,9 +200,9 @@ fn install(id: Id, info: &Info, target: &CStr, arguments: &[&CStr]) -> Result<()
     );
     let arguments: Result<Vec<_>, _> = arguments.iter().map(|text| text.to_str()).collect();
     let options = Options::parse(arguments?)?;
-    let internals = Internals::find();
+    let memory = Memory::find();
     ensure!(
-        internals.is_some() || !options.config.tlb,
+        memory.is_some() || !options.config.tlb,
         "tlb=on reads the guest's page tables, which needs a QEMU built with --enable-modules"
     );
     let cpus = (0..info.max_vcpus).map(|_| PerCpu(UnsafeCell::default()));
@@ -205,7 +210,9 @@ fn install(id: Id, info: &Info, target: &CStr, arguments: &[&CStr]) -> Result<()
         id,
         machine: Mutex::new(Machine::new(options)?),
         cpus: cpus.collect(),
-        internals,
+        version: info.version,
+        memory,
+        stale_callbacks: StaleCallbacks::find(),
     };
     PLUGIN
         .set(plugin)
@@ -213,10 +220,6 @@ fn install(id: Id, info: &Info, target: &CStr, arguments: &[&CStr]) -> Result<()
     register(id);
     Ok(())
 }
-
-#[no_mangle]
-#[allow(non_upper_case_globals)]
-pub static qemu_plugin_version: c_int = VERSION;
 
 /// QEMU's way in.
 ///

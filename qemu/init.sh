@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash disable=SC2154
-# Process 1 of every guest, run by busybox once /etc/fstab is mounted.
+# Process 1 of every guest, run by busybox after mount.sh.
 #
 # The host writes "settings" and "command" beside this file. The second serial
 # port carries "started" back, and at the end "exit STATUS" or "error MESSAGE".
@@ -29,6 +29,9 @@ prepare() {
 	mkdir -m 1777 /dev/pts /dev/shm
 	mount -t devpts devpts /dev/pts
 	mount -t tmpfs tmpfs /dev/shm
+	# A user's kernel may lack these.
+	mount -t debugfs debugfs /sys/kernel/debug 2>/dev/null
+	mount -t tracefs tracefs /sys/kernel/tracing 2>/dev/null
 	$HERE/busybox --install -s $HERE/bin
 	must "start the loopback interface" ip link set lo up
 	# Below 512 MiB, the kernel would ignore this on its command line.
@@ -51,8 +54,55 @@ prepare() {
 	[ -z "$module" ] || must "load the module" insmod "$module"
 }
 
+# await_ports NUMBER...: the host announces them after the driver has started.
+# Writing to one any sooner would only create a file.
+await_ports() {
+	local number tries=0
+	for number; do
+		until [ -c "/dev/vport0p$number" ]; do
+			[ $((tries += 1)) -lt 1000 ] ||
+				finish "error no virtio port appeared; the kernel needs CONFIG_VIRTIO_CONSOLE=y"
+			usleep 10000
+		done
+	done
+}
+
+# each_writable FUNCTION: call it with each folder and its 9p tag.
+each_writable() {
+	local action=$1 index=0 folder
+	eval "set -- $writable"
+	for folder; do
+		"$action" "$folder" writable$index
+		index=$((index + 1))
+	done
+}
+
+# mount_writable FOLDER TAG [PLACE]
 mount_writable() {
-	must "mount $writable" mount -t 9p -o trans=virtio,msize=512000,cache=mmap writable "$1"
+	must "create $1" mkdir -p "${3:-$1}"
+	must "mount $1" mount -t 9p -o trans=virtio,msize=512000,cache=mmap "$2" "${3:-$1}"
+}
+
+sync_writable() { must "write to $1" sync -f "$1"; }
+
+copy_writable() {
+	mount_writable "$1" "$2" "$HERE/host/$2"
+	must "copy to $1" cp -R "$1/." "$HERE/host/$2"
+	sync_writable "$HERE/host/$2"
+}
+
+# Tell gdb where the modules are. It has a breakpoint in sync.
+meet_gdb() {
+	local folder section
+	for folder in /sys/module/*/sections; do
+		[ -d "$folder" ] || continue
+		printf 'add-symbol-file "%s/%s.ko"' "$gdb" "$(basename "${folder%/*}")"
+		for section in "$folder"/.text* "$folder"/.*data* "$folder"/.bss; do
+			[ ! -f "$section" ] || printf ' -s %s %s' "${section##*/}" "$(cat "$section")"
+		done
+		echo
+	done >/dev/ttyS2
+	sync
 }
 
 # Kill whatever the command left behind, since it may hold the output open.
@@ -68,6 +118,7 @@ kill_all_but() {
 # Virtio ports open only once, so the command gets pipes: /dev/stdout works.
 run_batch() {
 	local out err
+	await_ports 1 2 ${stdin:+3}
 	mkfifo -m 666 $HERE/out $HERE/err
 	cat <$HERE/out >/dev/vport0p1 &
 	out=$!
@@ -97,21 +148,20 @@ run_exact() {
 	(exec setsid sh $HERE/command </dev/null >>$HERE/out 2>>$HERE/err)
 	status=$?
 	kill_all_but
+	await_ports 1 2
 	cat $HERE/out >/dev/vport0p1
 	cat $HERE/err >/dev/vport0p2
-	[ -n "$writable" ] || return
-	mount_writable $HERE/host
-	must "copy to $writable" cp -R "$writable/." $HERE/host
-	sync -f $HERE/host
+	each_writable copy_writable
 }
 
 [ "$mode" = exact ] || echo started >/dev/ttyS1
 prepare
+[ -z "$gdb" ] || meet_gdb
 if [ "$mode" = exact ]; then
 	run_exact
 else
-	[ -z "$writable" ] || { mkdir -p "$writable" && mount_writable "$writable"; }
+	each_writable mount_writable
 	"run_$mode"
-	[ -z "$writable" ] || sync -f "$writable"
+	each_writable sync_writable
 fi
 finish "exit $status $(cat /proc/sys/kernel/tainted)"

@@ -3,7 +3,7 @@
 //! `pagewise vm`.
 
 use anyhow::Result;
-use pagewise_vm::{Config, Ending};
+use pagewise_vm::{Config, Ending, Kernel, Layout};
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
@@ -24,6 +24,13 @@ pub fn run(Args { dry_run, config }: Args) -> Result<ExitCode> {
     if dry_run {
         println!("{}", pagewise_vm::dry_run(&config)?);
         return Ok(ExitCode::SUCCESS);
+    }
+    if config.paths.image.is_some() && !config.no_module {
+        let kernel = Kernel::find(&config, &Layout::find()?)?;
+        if kernel.policies()?.is_none() {
+            let image = kernel.image.display();
+            eprintln!("pagewise: booting without the module: no pagewise.ko is beside {image}");
+        }
     }
     let outcome = pagewise_vm::run(&config)?;
     let failed = !matches!(outcome.ending, Ending::Exited(_));

@@ -3,6 +3,7 @@
 //! What an operator relies on to try a policy on one service: `memory.pagewise` and the
 //! tracepoints. For a guest with two nodes and a disk.
 
+mod container;
 mod control;
 mod dulo;
 mod events;
@@ -15,7 +16,16 @@ use std::process::ExitCode;
 const SETTING: &str = "memory.pagewise";
 
 fn main() -> ExitCode {
-    kit::run(&[control::TESTS, events::TESTS, ncc::TESTS, dulo::TESTS].concat())
+    kit::run(
+        &[
+            control::TESTS,
+            events::TESTS,
+            ncc::TESTS,
+            container::TESTS,
+            dulo::TESTS,
+        ]
+        .concat(),
+    )
 }
 
 /// Runs `work` with the root cgroup set to `none`.

@@ -2,6 +2,8 @@
 
 //! Tests of `pagewise vm`, through its command line. They run on the host.
 
+mod kernels;
+mod services;
 mod signals;
 
 use anyhow::{ensure, Result};
@@ -20,7 +22,7 @@ fn main() -> ExitCode {
     kit::run(&[
         ("command_arguments_arrive_exactly", arguments),
         ("command_owns_streams_and_status", streams),
-        ("command_writes_to_one_folder", writable),
+        ("command_writes_to_its_folders_alone", writable),
         ("command_not_found", || {
             ends("", "exec no-such-program", 127, "not found")
         }),
@@ -63,6 +65,9 @@ fn main() -> ExitCode {
         ("signal_crash_at_boot_is_retried", signals::crash_at_boot),
         ("signal_crash_later_is_named", signals::crash_later),
         ("machine_basics", basics),
+        ("machine_runs_services", services::are_there),
+        ("kernel_from_a_path", kernels::own_image),
+        ("kernel_under_gdb", kernels::gdb_shows_source),
         ("machine_uneven_nodes", uneven_nodes),
         ("machine_eight_nodes", eight_nodes),
         ("machine_ext4", || storage("ext4", "")),
@@ -172,14 +177,19 @@ fn awkward_folder() -> Result<TempDir> {
 
 fn writable() -> Result<()> {
     let (shared, other) = (awkward_folder()?, TempDir::new()?);
-    let mut command = vm("--writable .");
+    let second = awkward_folder()?;
+    let mut command = vm("--writable . --writable");
     command
+        .arg(second.path())
+        .arg(format!("--env=SECOND={}", second.path().display()))
         .current_dir(&shared)
         .arg("--env")
         .arg(format!("OTHER={}", other.path().display()));
-    let script = "echo kept >file; echo lost >$OTHER/file; test -w /usr || echo read-only";
+    let script = "echo kept >file; echo too >\"$SECOND/file\"; echo lost >$OTHER/file
+        test -w /usr || echo read-only";
     prints(&mut command, script, "read-only")?;
     ensure!(kit::read(shared.path().join("file"))? == "kept");
+    ensure!(kit::read(second.path().join("file"))? == "too");
     ensure!(
         !other.path().join("file").exists(),
         "the guest wrote outside its folder"
@@ -190,6 +200,8 @@ fn writable() -> Result<()> {
 fn refusals() -> Result<()> {
     ends("--nodes 9", "", 2, "--nodes")?;
     ends("--writable /no/such", "", 125, "/no/such")?;
+    ends("--kernel /no/such", "", 2, "path of a kernel image")?;
+    ends("--kernel README.md", "", 125, "not an x86 kernel image")?;
     ends("--disk xfs --disk-size 64M", "", 125, "at least 300M")?;
     ends("--swap 64M --swap-model tape", "", 125, "hdd, ssd")?;
     ends("--exact --cpus 2", "", 125, "one CPU")?;
@@ -276,17 +288,24 @@ fn exact_repeats() -> Result<()> {
 fn exact_files() -> Result<()> {
     let folder = awkward_folder()?;
     fs::write(folder.path().join("in"), "abc\n")?;
+    let second = TempDir::new()?;
     let mut command = vm("--exact --program grep --file in:/data/in --writable .");
     command
+        .arg(format!("--writable={}", second.path().display()))
+        .arg(format!(
+            "--env=SECOND={}",
+            second.path().canonicalize()?.display()
+        ))
         .current_dir(&folder)
         .arg("--cwd")
         .arg(folder.path().canonicalize()?);
     // Busybox's grep has no --count.
     prints(
         &mut command,
-        "grep --count b /data/in | tee out; test ! -e /usr/share",
+        "grep --count b /data/in | tee out $SECOND/out; test ! -e /usr/share",
         "1",
     )?;
     ensure!(kit::read(folder.path().join("out"))? == "1");
+    ensure!(kit::read(second.path().join("out"))? == "1");
     Ok(())
 }

@@ -2,9 +2,9 @@
 
 //! What to boot and what to run in it: the options of `pagewise vm`.
 
-use crate::{Distance, Size};
+use crate::{paths, Distance, Paths, Size};
 use anyhow::{anyhow, ensure, Result};
-use clap::{value_parser, Parser, ValueEnum};
+use clap::{value_parser, ArgAction, Parser, ValueEnum};
 use std::{ffi::OsString, path::PathBuf, str::FromStr};
 
 macro_rules! choices {
@@ -71,13 +71,17 @@ fn variable(text: &str) -> Result<(String, String), &'static str> {
 /// A guest and its command.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Config {
-    /// The kernel to boot; stock has no patches and no module
-    #[arg(long, default_value = "release", help_heading = "Kernel")]
+    // First, since each later field takes its option away.
+    #[command(flatten)]
+    pub paths: Paths,
+    /// The kernel to boot: release, debug, stock (no patches, no module), or an image's path
+    #[arg(long, default_value = "release", help_heading = "Kernel",
+          value_parser = paths::flavour_or_path())]
     pub kernel: Flavour,
     /// Do not load the module
     #[arg(long, help_heading = "Kernel")]
     pub no_module: bool,
-    /// Load another module of this build, named without .ko (repeatable)
+    /// Load another module: one of this kernel's by name, or a .ko file (repeatable)
     #[arg(long = "insmod", value_name = "NAME", help_heading = "Kernel")]
     pub modules: Vec<String>,
     /// Add to the kernel's command line (repeatable)
@@ -89,6 +93,9 @@ pub struct Config {
     /// Reserve this many 2 MiB hugetlb pages
     #[arg(long, value_name = "N", help_heading = "Kernel")]
     pub huge_pages: Option<u32>,
+    /// Wait for gdb, and print the command that attaches it
+    #[arg(long, help_heading = "Kernel")]
+    pub gdb: bool,
 
     /// NUMA nodes, 1 to 8
     #[arg(long, value_name = "N", default_value = "1", help_heading = "Machine",
@@ -177,8 +184,8 @@ pub struct Config {
         help_heading = "Storage"
     )]
     pub swap_model: Option<String>,
-    /// Let the guest write to this host folder, at the same path
-    #[arg(long, value_name = "DIR", help_heading = "Storage")]
+    /// Let the guest write to this host folder, at the same path (repeatable)
+    #[arg(long, value_name = "DIR", action = ArgAction::Append, help_heading = "Storage")]
     pub writable: Option<PathBuf>,
 
     /// Run on a clock that counts instructions, without the host's files

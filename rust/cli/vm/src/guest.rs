@@ -2,7 +2,7 @@
 
 //! The guest's initramfs: busybox, `qemu/init.sh`, its settings, the command.
 
-use crate::{cpio::Archive, disk::Drives, session::Mode, Config, Flavour, Layout};
+use crate::{cpio::Archive, disk::Drives, gdb::Debugger, session::Mode, Config, Kernel, Layout};
 use anyhow::{ensure, Context, Result};
 use std::{
     env,
@@ -15,6 +15,7 @@ use std::{
 };
 
 const INIT: &str = include_str!("../../../../qemu/init.sh");
+const MOUNT: &str = include_str!("../../../../qemu/mount.sh");
 const BUSYBOX: &str = "/run/pagewise/busybox";
 const APPLETS: &str = "/run/pagewise/bin";
 const MODULE: &str = "/run/pagewise/pagewise.ko";
@@ -35,6 +36,11 @@ pub(crate) fn quote(word: impl AsRef<OsStr>) -> Vec<u8> {
     [b"'", &pieces.join(&b"'\\''"[..])[..], b"'"].concat()
 }
 
+/// Quotes a word for a user to paste into a shell.
+pub fn shell_word(word: impl AsRef<OsStr>) -> String {
+    String::from_utf8_lossy(&quote(word)).into_owned()
+}
+
 fn assignment(name: &str, value: impl AsRef<OsStr>) -> Vec<u8> {
     [name.as_bytes(), b"=", &quote(value), b"\n"].concat()
 }
@@ -48,8 +54,10 @@ pub(crate) struct Guest<'a> {
     pub(crate) layout: &'a Layout,
     pub(crate) drives: &'a Drives,
     pub(crate) mode: Mode,
-    /// `config.writable`, made absolute.
-    pub(crate) writable: Option<&'a Path>,
+    /// Absolute, in the order of their 9p tags.
+    pub(crate) writable: &'a [PathBuf],
+    pub(crate) kernel: &'a Kernel,
+    pub(crate) debugger: Option<&'a Debugger>,
 }
 
 impl Guest<'_> {
@@ -65,22 +73,7 @@ impl Guest<'_> {
                 format!("/proc/self/fd/{fd}"),
             );
         }
-        if config.kernel != Flavour::Stock {
-            match layout.built(config.kernel, "pagewise.ko") {
-                Ok(module) => archive.copy(&module, MODULE)?,
-                Err(_) if config.no_module => {}
-                Err(error) => return Err(error),
-            }
-        }
-        if self.drives.model_parameters().is_some() {
-            let driver = layout.built(config.kernel, "pagewise_disk.ko")?;
-            archive.copy(&driver, "/run/pagewise/pagewise_disk.ko")?;
-        }
-
-        for (index, name) in config.extra_modules().iter().enumerate() {
-            let module = layout.built(config.kernel, &format!("{name}.ko"))?;
-            archive.copy(&module, format!("/run/pagewise/modules/{index:02}.ko"))?;
-        }
+        self.add_modules(&mut archive)?;
 
         let cwd = self.cwd()?;
         let root = if config.exact {
@@ -98,12 +91,8 @@ impl Guest<'_> {
             }
             "/root"
         };
-        let first = format!(
-            "#!{BUSYBOX} sh\n{BUSYBOX} mount -a &&\n\
-             exec {BUSYBOX} chroot {root}/ {BUSYBOX} sh /run/pagewise/init\n"
-        );
-        archive.file("/init", first);
-        archive.file("/etc/fstab", fstab(root, config.kernel));
+        archive.file("/init", format!("#!{BUSYBOX} sh\nroot={root}\n{MOUNT}"));
+        archive.file("/etc/fstab", fstab(root));
         archive.file("/run/pagewise/init", INIT);
         archive.file("/run/pagewise/settings", self.settings());
         archive.file("/run/pagewise/command", self.command(&cwd)?);
@@ -114,6 +103,31 @@ impl Guest<'_> {
             config.memory
         );
         Ok(archive)
+    }
+
+    fn has_policies(&self) -> bool {
+        matches!(self.kernel.policies(), Ok(Some(_)))
+    }
+
+    fn add_modules(&self, archive: &mut Archive) -> Result<()> {
+        let mut add = |module: PathBuf, place: &str| {
+            archive.copy(&module, place)?;
+            self.debugger.map_or(Ok(()), |gdb| gdb.add_module(&module))
+        };
+        match self.kernel.policies() {
+            Ok(Some(module)) => add(module, MODULE)?,
+            Err(error) if !self.config.no_module => return Err(error),
+            _ => {}
+        }
+        if self.drives.model_parameters().is_some() {
+            let driver = self.kernel.module("pagewise_disk")?;
+            add(driver, "/run/pagewise/pagewise_disk.ko")?;
+        }
+        for (index, name) in self.config.extra_modules().iter().enumerate() {
+            let place = format!("/run/pagewise/modules/{index:02}.ko");
+            add(self.kernel.module(name)?, &place)?;
+        }
+        Ok(())
     }
 
     fn cwd(&self) -> Result<PathBuf> {
@@ -137,10 +151,10 @@ impl Guest<'_> {
         ] {
             archive.folder(folder);
         }
-        [cwd]
-            .into_iter()
-            .chain(self.writable)
-            .for_each(|folder| archive.folder(folder));
+        archive.folder(cwd);
+        for folder in self.writable {
+            archive.folder(folder);
+        }
         archive.file(
             "/etc/passwd",
             "root:x:0:0::/root:/bin/sh\nnobody:x:65534:65534::/:/bin/sh\n",
@@ -189,7 +203,9 @@ impl Guest<'_> {
     /// The variables that init.sh reads.
     fn settings(&self) -> Vec<u8> {
         let (config, drives) = (self.config, self.drives);
-        let load = config.kernel != Flavour::Stock && !config.no_module;
+        let load = self.has_policies() && !config.no_module;
+        let writable: Vec<_> = self.writable.iter().map(quote).collect();
+        let gdb = self.debugger.map_or(Path::new(""), Debugger::folder);
         let (mode, stdin, terminal) = match self.mode {
             Mode::Exact => ("exact", false, String::new()),
             Mode::Batch { stdin } => ("batch", stdin, String::new()),
@@ -219,7 +235,8 @@ impl Guest<'_> {
                 "huge_pages",
                 config.huge_pages.map(|n| n.to_string()).unwrap_or_default(),
             ),
-            assignment("writable", self.writable.unwrap_or(Path::new(""))),
+            assignment("writable", OsStr::from_bytes(&writable.join(&b' '))),
+            assignment("gdb", gdb),
             assignment("ballast_pages", (1 + (spread >> 58)).to_string()),
             assignment("delay_us", ((spread >> 24) % 1_000_000).to_string()),
         ]
@@ -244,7 +261,7 @@ impl Guest<'_> {
             ("TERM", term.unwrap_or("dumb".into())),
             ("PAGEWISE_SEED", config.seed.to_string().into()),
         ];
-        if config.kernel != Flavour::Stock {
+        if self.has_policies() {
             variables.push(("PAGEWISE_MODULE", MODULE.into()));
         }
         if let Some(disk) = &drives.disk {
@@ -294,7 +311,7 @@ impl Guest<'_> {
 }
 
 /// What is mounted before init.sh starts. An empty `root` is the initramfs.
-fn fstab(root: &str, kernel: Flavour) -> String {
+fn fstab(root: &str) -> String {
     let mut table = String::new();
     if !root.is_empty() {
         table += &format!("host {root} 9p ro,trans=virtio,msize=512000,cache=loose\n");
@@ -305,15 +322,12 @@ fn fstab(root: &str, kernel: Flavour) -> String {
             table += &format!("overlay {root}{dir} overlay {layers}\n");
         }
     }
-    let tracing = (kernel != Flavour::Debug).then_some(("tracefs", "/sys/kernel/tracing"));
-    let always = [
+    for (kind, dir) in [
         ("proc", "/proc"),
         ("sysfs", "/sys"),
         ("devtmpfs", "/dev"),
         ("cgroup2", "/sys/fs/cgroup"),
-        ("debugfs", "/sys/kernel/debug"),
-    ];
-    for (kind, dir) in always.into_iter().chain(tracing) {
+    ] {
         table += &format!("{kind} {root}{dir} {kind} defaults\n");
     }
     table

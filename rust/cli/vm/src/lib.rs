@@ -5,24 +5,30 @@
 //! Fill in a [`Config`] and pass it to [`run`] or [`capture`]. Any number of
 //! threads may do so at once. Everything a run needs on the host is an unnamed
 //! file, and QEMU dies with the thread that started it, so even `SIGKILL`
-//! leaves nothing behind.
+//! leaves nothing behind. Only `--gdb` needs a folder with a name.
 
 mod config;
 mod cpio;
 mod disk;
+mod gdb;
 mod guest;
 mod host;
+mod kernel;
 mod kvm;
 mod outcome;
+mod paths;
 mod qemu;
 mod session;
 mod size;
 mod topology;
 
 pub use config::{Accel, Config, Filesystem, Flavour, GuestFile, Thp};
+pub use guest::shell_word;
 pub use host::Layout;
+pub use kernel::Kernel;
 pub use kvm::kvm_works;
 pub use outcome::{Ending, Outcome, EXIT_CANNOT_START};
+pub use paths::Paths;
 pub use session::{capture, dry_run, run};
 pub use size::Size;
 pub use topology::Distance;

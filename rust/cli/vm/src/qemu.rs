@@ -8,7 +8,7 @@ use crate::{
     kvm_works,
     session::{Files, Mode},
     topology::Topology,
-    Accel, Config, Layout,
+    Accel, Config, Flavour, Layout,
 };
 use anyhow::{ensure, Context, Result};
 use nix::{
@@ -53,16 +53,15 @@ pub(crate) fn bare(layout: &Layout) -> Result<Command> {
 /// The whole command line for a guest.
 pub(crate) fn command(guest: &Guest, topology: &Topology, files: &Files) -> Result<Command> {
     let config = guest.config;
-    let kernel = guest.layout.built(config.kernel, "bzImage")?;
     let mut command = bare(guest.layout)?;
-    if config.kernel == crate::Flavour::Debug {
+    if guest.kernel.is(Flavour::Debug) {
         // The default machine computes its interrupt routes in an ACPI loop, which takes KASAN
         // 20 seconds a device under emulation. This one has them in a table.
         command.args(["-machine", "q35"]);
     }
     command
         .arg("-kernel")
-        .arg(kernel)
+        .arg(&guest.kernel.image)
         .arg("-initrd")
         .arg(files.initramfs.path());
     command.arg("-append").arg(kernel_arguments(config)?);
@@ -80,8 +79,12 @@ pub(crate) fn command(guest: &Guest, topology: &Topology, files: &Files) -> Resu
             .arg("-virtfs")
             .arg(share("host,readonly=on", Path::new("/")));
     }
-    if let Some(folder) = guest.writable {
-        command.arg("-virtfs").arg(share("writable", folder));
+    for (index, folder) in guest.writable.iter().enumerate() {
+        let tag = format!("writable{index}");
+        command.arg("-virtfs").arg(share(&tag, folder));
+    }
+    if let Some(debugger) = guest.debugger {
+        command.args(debugger.arguments());
     }
     command.args(&config.qemu_args);
     Ok(command)
@@ -98,7 +101,9 @@ fn kernel_arguments(config: &Config) -> Result<String> {
         // Half of the boot's instructions go on naming enums in trace formats.
         line += " initcall_blacklist=trace_eval_init";
     }
-
+    if config.gdb {
+        line += " nokaslr";
+    }
     if let Some(pages) = config.huge_pages {
         line += &format!(" hugepages={pages}");
     }

@@ -4,11 +4,12 @@
 
 use crate::{
     disk::Drives,
-    guest::{quote, Guest},
+    gdb::Debugger,
+    guest::{shell_word, Guest},
     host::Scratch,
-    qemu,
+    paths, qemu,
     topology::Topology,
-    Config, Ending, Layout, Outcome,
+    Config, Ending, Kernel, Layout, Outcome,
 };
 use anyhow::{bail, ensure, Context, Result};
 use nix::sys::signal::Signal;
@@ -89,6 +90,7 @@ struct Session<'a> {
     mode: Mode,
     files: Files,
     drives: Drives,
+    debugger: Option<Debugger>,
     command: Command,
 }
 
@@ -120,9 +122,9 @@ pub fn dry_run(config: &Config) -> Result<String> {
     let words: Vec<_> = [command.get_program()]
         .into_iter()
         .chain(command.get_args())
-        .map(quote)
+        .map(shell_word)
         .collect();
-    Ok(String::from_utf8_lossy(&words.join(&b' ')).into_owned())
+    Ok(words.join(" "))
 }
 
 fn text_of(file: &Scratch) -> Result<String> {
@@ -153,18 +155,9 @@ impl<'a> Session<'a> {
         config.check()?;
         let topology = Topology::new(config)?;
         let layout = Layout::find()?;
-        let writable = match &config.writable {
-            Some(folder) => Some(
-                folder
-                    .canonicalize()
-                    .ok()
-                    .filter(|path| path.is_dir() && path.parent().is_some())
-                    .with_context(|| {
-                        format!("--writable: {} is not a folder below /", folder.display())
-                    })?,
-            ),
-            None => None,
-        };
+        let writable = paths::writable(config)?;
+        let kernel = Kernel::find(config, &layout)?;
+        let debugger = config.gdb.then(|| Debugger::new(&kernel)).transpose()?;
         let files = Files {
             initramfs: Scratch::new()?,
             console: Scratch::new()?,
@@ -179,7 +172,9 @@ impl<'a> Session<'a> {
             layout: &layout,
             drives: &drives,
             mode,
-            writable: writable.as_deref(),
+            writable: &writable,
+            kernel: &kernel,
+            debugger: debugger.as_ref(),
         };
         let command = qemu::command(&guest, &topology, &files)?;
         guest
@@ -192,12 +187,17 @@ impl<'a> Session<'a> {
             mode,
             files,
             drives,
+            debugger,
             command,
         })
     }
 
     fn boot(mut self, stdout: &mut dyn Write, stderr: &mut dyn Write) -> Result<Outcome> {
         self.drives.format(self.config, &self.layout)?;
+        if let Some(debugger) = &self.debugger {
+            let script = shell_word(debugger.script());
+            eprintln!("pagewise: the guest waits for this, in another terminal: gdb -x {script}");
+        }
         let log = || self.files.qemu_log.0.try_clone();
         match self.mode {
             Mode::Terminal { .. } => &mut self.command,
@@ -248,6 +248,7 @@ impl<'a> Session<'a> {
     /// Until init speaks, a batch guest has touched neither its drives nor its input.
     fn may_boot_again(&self, console: &str, report: &str) -> bool {
         matches!(self.mode, Mode::Batch { .. })
+            && self.debugger.is_none()
             && report.is_empty()
             && Ending::judge(console, report, false) == Ending::NoStatus
     }

@@ -46,6 +46,8 @@ enum Command {
     },
     /// Compare a policy off and on, on its workloads or on your own command
     Bench(pagewise_bench::Args),
+    /// Run one real job for each policy, with it off and on, and print a table
+    Demo(pagewise_bench::demo::Args),
 }
 
 fn main() -> ExitCode {
@@ -57,6 +59,7 @@ fn main() -> ExitCode {
         Command::Completions { shell } => finish(manual::completions(Cli::command(), shell), 1),
         Command::Man { output } => finish(manual::pages(Cli::command(), output), 1),
         Command::Bench(args) => finish(pagewise_bench::run(args), 2),
+        Command::Demo(args) => finish(pagewise_bench::demo::run(args), 2),
     }
 }
 

@@ -2,6 +2,8 @@
 
 //! Tests of `pagewise bench`, through its command line, from the checkout.
 
+mod demo;
+
 use anyhow::{ensure, Context, Result};
 use nix::{
     sys::signal::{kill, Signal},
@@ -22,6 +24,7 @@ fn main() -> ExitCode {
         ("guest_failures_and_kills_are_told_and_resumed", endings),
         ("guest_runs_the_users_command", own_command),
         ("guest_refusals_name_the_cause", refusals),
+        ("demo_every_policy_helps", demo::every_policy_helps),
         ("native_touches_only_its_folder", native),
         ("native_restores_after_a_signal", native_interrupted),
     ])

@@ -11,7 +11,7 @@ use crate::{
 };
 use anyhow::{ensure, Context, Result};
 use pagewise_measure::Plan;
-use pagewise_vm::{Accel, Config, Flavour, GuestFile, Layout};
+use pagewise_vm::{Accel, Config, GuestFile, Kernel, Layout};
 use std::{
     collections::HashMap,
     path::{Path, PathBuf},
@@ -61,6 +61,14 @@ pub fn checkout(layout: &Layout) -> &Path {
         .parent()
         .filter(|_| !installed)
         .unwrap_or(&layout.root)
+}
+
+/// Where a subcommand keeps its results: in `build/`, unless it is installed.
+pub fn home(layout: &Layout, name: &str) -> PathBuf {
+    match checkout(layout).join("Makefile").is_file() {
+        true => layout.root.join(name),
+        false => format!("pagewise-{name}").into(),
+    }
 }
 
 /// Whether `name` fits a pattern in which `*` stands for anything.
@@ -156,15 +164,15 @@ impl Host {
     fn kernel_files(&self, kind: Kind, config: &Config) -> Result<Vec<PathBuf>> {
         let has_drives = config.disk.is_some() || config.swap.is_some();
         let modelled = kind == Kind::Modelled;
-        let mut files = Vec::new();
+        let kernel = Kernel::find(config, &self.layout)?;
+        let mut files = vec![kernel.image.clone()];
+        files.extend(kernel.policies()?);
         for (name, needed) in [
-            ("bzImage", true),
-            ("pagewise.ko", config.kernel != Flavour::Stock),
-            ("pagewise_disk.ko", has_drives && config.exact),
-            ("pagewise_probe.ko", modelled),
+            ("pagewise_disk", has_drives && config.exact),
+            ("pagewise_probe", modelled),
         ] {
             if needed {
-                files.push(self.layout.built(config.kernel, name)?);
+                files.push(kernel.module(name)?);
             }
         }
         files.extend(modelled.then(|| self.layout.bin.join(PLUGIN)));

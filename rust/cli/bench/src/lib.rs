@@ -5,11 +5,13 @@
 //! A `workload` declaration and the command line give `recipe`s, one for each
 //! variant at each point. `host` binds a recipe to this machine and a seed,
 //! `schedule` has `execute` run them, and `results` collects what comes back.
-//! `figures` judges the targets, and `output` presents it all.
+//! `figures` judges the targets, and `output` presents it all. `demo` is a
+//! short tour that uses the same parts.
 
 mod cache;
 mod cli;
 mod command;
+pub mod demo;
 mod execute;
 mod expr;
 mod figures;

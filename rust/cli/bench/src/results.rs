@@ -113,6 +113,8 @@ pub struct Comparison {
     pub kind: Kind,
     /// The metrics to present.
     pub show: Vec<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub units: BTreeMap<String, String>,
     /// Names and titles, the baseline first.
     pub variants: Vec<(String, String)>,
     pub figures: Vec<Figure>,
@@ -138,10 +140,27 @@ impl Comparison {
                 .join(" "),
             kind: workload.kind,
             show: shown(workload, &cells),
+            units: workload.units.clone(),
             variants: names.into_iter().map(title).collect(),
             figures: Vec::new(),
             cells,
         }
+    }
+
+    /// As declared, or as the metric's name says.
+    pub fn unit(&self, metric: &str) -> &str {
+        let by_name = if metric.ends_with("_percent") {
+            "%"
+        } else {
+            ""
+        };
+        self.units.get(metric).map_or(by_name, String::as_str)
+    }
+
+    /// The metric's name, and its unit if one is declared.
+    pub fn label(&self, metric: &str) -> String {
+        let unit = self.units.get(metric);
+        unit.map_or(metric.into(), |unit| format!("{metric} ({unit})"))
     }
 
     /// A variant's cell at a point, of which it may ignore a part.

@@ -6,7 +6,7 @@ use crate::{
     cache::Cache,
     cli::Args,
     figures,
-    host::{checkout, Host},
+    host::{home, Host},
     output::{html, terminal},
     params,
     results::{write_atomically, Cell, Comparison, Results, Run, Status},
@@ -74,11 +74,7 @@ impl<'a> Session<'a> {
             "native runs need KVM, which does not work here; \
              on a booted patched kernel, use --scratch DIR"
         );
-        let home = match checkout(layout).join("Makefile").is_file() {
-            true => layout.root.join("bench"),
-            false => "pagewise-bench".into(),
-        };
-        let home = scratch.clone().unwrap_or(home);
+        let home = scratch.clone().unwrap_or(home(layout, "bench"));
         let out = std::path::absolute(args.out.as_ref().unwrap_or(&home))?;
         fs::create_dir_all(&out).with_context(|| format!("cannot create {}", out.display()))?;
         let empty_cells = |selection: &Selection| {

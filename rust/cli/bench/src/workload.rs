@@ -82,6 +82,7 @@ pub struct Workload {
     pub sample: Option<Sample>,
     pub derive: BTreeMap<String, Expr>,
     pub show: Vec<String>,
+    pub units: BTreeMap<String, String>,
     pub compare: Vec<String>,
     pub variants: BTreeMap<String, Variant>,
     #[serde(rename = "target")]

@@ -15,14 +15,14 @@ use anyhow::Result;
 
 const STYLE: &str = include_str!("report.css");
 
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('"', "&quot;")
 }
 
 /// Colours the verdicts, if a column holds them.
-fn html_table(table: &Table, verdicts: Option<usize>) -> String {
+pub fn html_table(table: &Table, verdicts: Option<usize>) -> String {
     let mut html = String::from("<div class=scroll><table>");
     for (index, row) in table.0.iter().enumerate() {
         html += "<tr>";
@@ -63,7 +63,7 @@ fn bars(comparison: &Comparison) -> Option<String> {
     let share = |value: f64| format!("{:.2}%", 100.0 * value.max(0.0) / top);
     let mut html = format!(
         "<p class=note>{}: median and range</p><div class=bars>",
-        escape(metric)
+        escape(&comparison.label(metric))
     );
     let mut last_point = None;
     for cell in &comparison.cells {
@@ -159,20 +159,26 @@ fn section(comparison: &Comparison) -> Result<String> {
     Ok(html + &plots(&plot::series(comparison))?)
 }
 
-pub fn render(results: &Results) -> Result<String> {
-    let title = format!("Pagewise benchmarks: {}", escape(&results.policy));
-    let mut html = format!(
+/// A whole page around `body`, which is HTML.
+pub fn document(title: &str, body: &str) -> String {
+    let title = escape(title);
+    format!(
         "<!doctype html>\n<html lang=en><meta charset=utf-8>\
          <meta name=viewport content='width=device-width,initial-scale=1'>\
-         <title>{title}</title>\n<style>{STYLE}</style>\n<h1>{title}</h1>\n"
-    );
+         <title>{title}</title>\n<style>{STYLE}</style>\n<h1>{title}</h1>\n{body}</html>\n"
+    )
+}
+
+pub fn render(results: &Results) -> Result<String> {
+    let mut html = String::new();
     if let Some(targets) = table::targets(&results.workloads, true) {
         html += &html_table(&targets, Some(table::VERDICT));
     }
     for comparison in &results.workloads {
         html += &section(comparison)?;
     }
-    Ok(html + "</html>\n")
+    let title = format!("Pagewise benchmarks: {}", results.policy);
+    Ok(document(&title, &html))
 }
 
 #[cfg(test)]

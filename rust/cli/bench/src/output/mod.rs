@@ -2,10 +2,11 @@
 
 //! Presents results: in the terminal, as a report, and as the manual's page.
 
+pub mod columns;
 pub mod html;
 pub mod page;
 mod plot;
-mod table;
+pub mod table;
 pub mod terminal;
 
 use crate::workload::Kind;

@@ -23,7 +23,7 @@ const COLOURS: [(u8, u8, u8); 8] = [
     (200, 190, 40),
 ];
 
-fn colour(index: usize) -> RGBColor {
+pub fn colour(index: usize) -> RGBColor {
     let (red, green, blue) = COLOURS[index % COLOURS.len()];
     RGBColor(red, green, blue)
 }
@@ -193,7 +193,10 @@ pub fn sweeps(comparison: &Comparison) -> Vec<Plot> {
                 } else {
                     format!("{axis} ({unit})")
                 },
-                y_name: comparison.show.first().cloned().unwrap_or_default(),
+                y_name: comparison
+                    .show
+                    .first()
+                    .map_or(String::new(), |metric| comparison.label(metric)),
                 x: span(steps.iter().map(|step| step.0)),
                 y: span(
                     lines

@@ -92,12 +92,17 @@ pub fn fixed(comparison: &Comparison) -> String {
 }
 
 /// The change in the first metric from the baseline at the same point.
+/// Two percentages differ by points, not by a percentage of one of them.
 fn change(comparison: &Comparison, cell: &Cell) -> Option<String> {
     let (metric, baseline) = (comparison.show.first()?, &comparison.variants.first()?.0);
     let base = comparison
         .cell(baseline, &cell.point)
         .filter(|_| cell.variant != *baseline)?;
-    let ratio = cell.spread(metric)?.median / base.spread(metric)?.median;
+    let (new, old) = (cell.spread(metric)?.median, base.spread(metric)?.median);
+    if comparison.unit(metric) == "%" {
+        return Some(format!("{:+.2} points", new - old));
+    }
+    let ratio = new / old;
     ratio
         .is_finite()
         .then(|| format!("{:+.2}%", 100.0 * (ratio - 1.0)))
@@ -113,7 +118,7 @@ pub fn measurements(comparison: &Comparison) -> Table {
     let mut heading: Vec<_> = swept.keys().map(|&name| name.clone()).collect();
     heading.extend(["variant".into(), "seeds".into()]);
     let after_first = heading.len() + 1;
-    heading.extend(comparison.show.clone());
+    heading.extend(comparison.show.iter().map(|name| comparison.label(name)));
     if compared {
         heading.insert(after_first, format!("against {}", comparison.variants[0].0));
     }
@@ -256,5 +261,18 @@ mod tests {
         let lines = measurements(&Comparison::new(&workload.unwrap(), cells)).lines();
         assert_eq!(lines[1], "off      3, 1 killed  4 (3 to 9)");
         assert_eq!(lines[2], "on       1            1           -75.00%");
+    }
+
+    #[test]
+    fn a_share_changes_by_points() {
+        for (metric, units) in [("local_percent", ""), ("local", "units.local = '%'")] {
+            let text = format!("version = 1\ntitle = 'T'\nrun = ''\nshow = ['{metric}']\n{units}");
+            let mut cells = vec![cell("off", &[], &[1.0]), cell("on", &[], &[1.0])];
+            for (cell, share) in cells.iter_mut().zip([50.6, 99.1]) {
+                cell.runs[0].metrics.insert(metric.into(), share);
+            }
+            let comparison = Comparison::new(&Workload::parse("ncc", &text).unwrap(), cells);
+            assert_eq!(measurements(&comparison).0[2][3], "+48.50 points");
+        }
     }
 }

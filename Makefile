@@ -3,8 +3,10 @@
 
 # KERNEL_SRC=DIR builds from that Linux 6.12.y tree, which stays unmodified.
 export KERNEL_SRC
+# CONFIG="FILE..." adds kernel options; bpf and debug-info name shipped fragments.
+export CONFIG
 
-.PHONY: all torture variants setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test linux patches clean help
+.PHONY: all torture variants setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test bare linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -13,11 +15,14 @@ all: release tools ## Set up, then build the release kernel, the module and the 
 setup: ## Fetch the packages and tools that the build lacks
 	@scripts/setup.sh build
 
+# With the group of scripts/packages.txt that a target needs, before anything is built.
+setup-%:
+	@scripts/setup.sh build $*
+
 release: setup ## Build the release kernel and its module
 	@scripts/kernel.sh release
 
-debug: ## Build the debug kernel (KASAN, lockdep) and its module
-	@scripts/setup.sh build test
+debug: setup-test ## Build the debug kernel (KASAN, lockdep) and its module
 	@scripts/kernel.sh debug
 
 stock: release ## Build the unpatched kernel that benchmarks compare with
@@ -26,19 +31,16 @@ stock: release ## Build the unpatched kernel that benchmarks compare with
 tools: setup ## Build the pagewise command and the guest programs
 	@scripts/tools.sh
 
-run: all ## Compare ncc off and on under parallel grep (NODES=4 for four nodes)
-	@build/bin/pagewise bench --policy ncc --workload grep --param nodes=$(or $(NODES),2) \
-		--variant off,on
+run: setup-demo all ## Run a real job with each policy off and on (NODES=4 for four nodes)
+	@build/bin/pagewise demo --nodes $(or $(NODES),2)
 
-bench: all stock ## Run the benchmarks (POLICY=NAME for one; BENCH="OPTIONS" adds options)
-	@scripts/setup.sh bench
+bench: setup-bench all stock ## Run the benchmarks (POLICY=NAME for one; BENCH="OPTIONS" adds options)
 	@build/bin/pagewise bench $(if $(POLICY),--policy $(POLICY)) $(BENCH)
 
 test: ## Build everything and run all checks and tests (SUITE=NAME runs one)
 	@scripts/test.sh $(SUITE)
 
-torture: debug tools ## Abuse the debug kernel with all policies on (MINUTES=120 SEED=1 PARTS=...)
-	@scripts/setup.sh build test torture
+torture: setup-torture debug tools ## Abuse the debug kernel with all policies on (MINUTES=120 SEED=1 PARTS=...)
 	@scripts/torture.sh $(or $(MINUTES),120) $(or $(SEED),1) $(PARTS)
 
 variants: setup ## Check that the series builds without NUMA, swap, THP, memcg, MGLRU or itself
@@ -54,17 +56,18 @@ install: $(if $(SUDO_USER),,all) ## Install the command and its guest kernels (P
 uninstall: ## Remove what make install put under PREFIX
 	@scripts/install.sh uninstall
 
-deb: all ## Build Debian packages of the kernel, module and command (KERNEL_CONFIG=FILE)
-	@scripts/setup.sh build deb
+deb: setup-deb all ## Build Debian packages of the kernel, module and command (KERNEL_CONFIG=FILE)
 	@scripts/deb.sh
 
-deb-check: ## Compile only the patched files and the module for KERNEL_CONFIG
-	@scripts/setup.sh build deb
+deb-check: setup-deb ## Compile only the patched files and the module for KERNEL_CONFIG
 	@scripts/deb.sh check
 
-deb-test: stock ## Install, boot and purge the packages of make deb in a Debian guest
-	@scripts/setup.sh build debian
+deb-test: setup-debian stock ## Install, boot and purge the packages of make deb in a Debian guest
 	@scripts/deb-test.sh
+
+bare: ## Make TARGET=run from a fresh clone in a bare Debian root (RELEASE=13 WITH=PACKAGES KEEP=DIR)
+	@scripts/setup.sh debian
+	@scripts/bare.sh "$(RELEASE)" "$(WITH)" "$(KEEP)" $(or $(TARGET),run)
 
 linux: setup ## Create linux/, a git work tree with the series applied
 	@scripts/series.sh tree

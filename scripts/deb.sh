@@ -108,7 +108,8 @@ package_module() {
 package_command() {
 	DESTDIR=$stage/pagewise PREFIX=/usr "$ROOT/scripts/install.sh" install 2>/dev/null
 	# Other machines have neither this one's QEMU nor a use for the debug kernel.
-	rm -rf "$stage"/pagewise/usr/lib/pagewise/{debug,bin/qemu-system-x86_64}
+	rm -rf "$stage/pagewise/usr/lib/pagewise/debug"
+	find "$stage/pagewise/usr/lib/pagewise/bin" -type l -delete
 	install -D -m 644 -t "$stage/pagewise/etc" "$ROOT/packaging/pagewise.toml"
 	package pagewise "Depends: libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1, kmod
 Suggests: qemu-system-x86, busybox-static, e2fsprogs, xfsprogs, numactl, linux-source-6.12" \

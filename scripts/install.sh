@@ -26,7 +26,7 @@ remove() {
 }
 
 copy() {
-	local flavour shell text qemu
+	local flavour shell text link program
 	umask 022
 	find "$BUILD/bin" -maxdepth 1 -type f -exec install -D -t "$lib/bin" {} +
 	for flavour in release stock debug; do
@@ -35,12 +35,15 @@ copy() {
 			-exec install -D -m 644 -t "$lib/$flavour" {} +
 	done
 	mkdir -p "$lib/tests"
-	(cd "$ROOT" && find tests -maxdepth 2 -name workloads -exec cp -R --parents -t "$lib" {} +)
+	(cd "$ROOT" && find tests -maxdepth 2 \( -name workloads -o -name demo \) \
+		-exec cp -R --parents -t "$lib" {} +)
 	# Workloads that read the Linux source find it through these.
 	install -D -m 644 -t "$lib/scripts" "$ROOT"/scripts/{lib,source}.sh
-	# Where set-up kept QEMU in the cache, go on using that one.
-	qemu=$(readlink -f "$BUILD/bin/qemu-system-x86_64")
-	[[ $qemu == /usr/* || ! -x $qemu ]] || ln -s "$qemu" "$lib/bin/qemu-system-x86_64"
+	# Where set-up kept a program in the cache, go on using that one.
+	find "$BUILD/bin" -maxdepth 1 -type l -xtype f | while read -r link; do
+		program=$(readlink -f "$link")
+		[[ $program == /usr/* ]] || ln -s "$program" "$lib/bin/${link##*/}"
+	done
 
 	mkdir -p "$top/bin" "${unit%/*}" "${generator%/*}" "$top/share/doc/pagewise"
 	ln -sr "$lib/bin/pagewise" "$top/bin/pagewise"

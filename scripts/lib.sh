@@ -11,13 +11,17 @@ CACHE=${PAGEWISE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pagewise}
 TOOLS=$CACHE/tools
 JOBS=${JOBS:-$(nproc)}
 
-# Set-up links the toolchain here, ahead of a rustup one that may lack rust-src.
+# Set-up links the toolchain here, and what it has unpacked.
 export PATH=$TOOLS/bin:$PATH:/usr/sbin:/sbin
 
 say() { printf '==> %s\n' "$*" >&2; }
 die() {
 	printf 'error: %s\n' "$*" >&2
 	exit 1
+}
+
+as_root() {
+	if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
 # Print a short hash of standard input.

@@ -12,7 +12,7 @@ build() {
 	exit 1
 }
 
-build setup.sh build test
+build setup.sh build demo test
 build fsx.sh
 build tools.sh
 build kernel.sh release

@@ -93,6 +93,8 @@ pub struct Region {
     pub(super) doomed: bool,
     /// Reclaim has looked for zeros since it was last used.
     pub(super) checked: bool,
+    /// A sample has looked for zeros since it went cold.
+    pub(super) seen_cold: bool,
 }
 
 impl Region {

@@ -95,7 +95,8 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         let private = sample.shared == 0 && !sample.locked;
         if sample.huge {
             let unvetted = !matches!(before, Some(Region { doomed: false, .. }));
-            let due = bet.is_some() || unvetted || region.idle == params.cold;
+            let went_cold = region.idle >= params.cold && !region.seen_cold;
+            let due = bet.is_some() || unvetted || went_cold;
             if sample.locked {
                 self.close_bet(id);
             }
@@ -136,7 +137,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
         let region = self.queues.value_mut(id);
         let again = core::mem::replace(&mut region.sampled, true);
         if sample.young > 0 {
-            (region.idle, region.checked) = (0, false);
+            (region.idle, region.checked, region.seen_cold) = (0, false, false);
             self.requeue(id, Some(if again { List::T2 } else { List::T1 }));
             self.queues
                 .reference(id, REGION_ORDER, sample.young, &params.balance);
@@ -203,7 +204,7 @@ impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
                 self.fragment(id, 0, Claim::Holed);
                 return true;
             }
-            None => {}
+            None => region.seen_cold = cold,
         }
         false
     }

@@ -228,6 +228,19 @@ fn victims_are_cold_and_those_used_once_go_first() {
 }
 
 #[test]
+fn padding_is_returned_if_the_region_was_idle_before_it_counted_as_cold() {
+    let mut machine = Machine::new();
+    machine.params.cold = 250;
+    let used: Vec<_> = (0..320).map(|step| 512 + (step * 167 + 9) % 512).collect();
+    machine.heat(&used, 4);
+    machine.heat(&[], 20);
+    assert_eq!(machine.resident(), 512);
+    machine.params.cold = 8;
+    machine.heat(&[], 2);
+    assert_eq!(machine.resident(), 320);
+}
+
+#[test]
 fn a_full_table_gives_up_its_oldest_reservation() {
     let mut space = Space::new(vec![Slot::default(); 2]);
     for region in [1, 2, 1, 3] {

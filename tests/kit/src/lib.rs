@@ -21,11 +21,13 @@
 mod cgroup;
 mod policy;
 mod report;
+mod settings;
 mod system;
 mod trace;
 
 pub use cgroup::Cgroup;
 pub use policy::{insmod, load_module, rmmod, unload_module, Policy, SYSFS};
 pub use report::{check, run, skip, Test};
+pub use settings::Settings;
 pub use system::*;
 pub use trace::{trace, Event};

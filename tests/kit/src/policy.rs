@@ -2,7 +2,7 @@
 
 //! The module, and a policy's directory in sysfs.
 
-use crate::{read, write};
+use crate::{read, write, Settings};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use std::{
@@ -48,6 +48,13 @@ impl Policy {
 
     pub fn set(&self, tunable: &str, value: impl Display) -> Result<()> {
         write(self.0.join(tunable), value)
+    }
+
+    /// Sets a tunable until the result is dropped.
+    pub fn hold(&self, tunable: &str, value: impl Display) -> Result<Settings> {
+        let mut settings = Settings::default();
+        settings.set(self.0.join(tunable), value)?;
+        Ok(settings)
     }
 
     pub fn get(&self, file: &str) -> Result<String> {

@@ -2,10 +2,10 @@
 
 //! Where replicas may take memory, how much, and how they give it back.
 
-use crate::rig::{Ncc, Sample, Settings, AWAY, PATIENCE};
+use crate::rig::{Ncc, Sample, AWAY, PATIENCE};
 use crate::sys::{self, Map, PAGE};
 use anyhow::{ensure, Context, Result};
-use pagewise_kit::{self as kit, Cgroup, Test};
+use pagewise_kit::{self as kit, Cgroup, Settings, Test};
 use std::{fs::File, os::unix::fs::FileExt, path::Path};
 
 pub const TESTS: &[Test] = &[

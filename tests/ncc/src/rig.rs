@@ -8,7 +8,7 @@ use nix::{
     fcntl::{posix_fadvise, PosixFadviseAdvice},
     sys::statfs::{statfs, XFS_SUPER_MAGIC},
 };
-use pagewise_kit::{self as kit, Policy};
+use pagewise_kit::{self as kit, Policy, Settings};
 use std::{
     fmt,
     fs::{self, File},
@@ -38,28 +38,6 @@ const FAIL_INVALIDATE: &str = "/sys/kernel/debug/pagewise/fail_ncc_invalidate";
 pub type Tunables<'a> = &'a [(&'static str, u64)];
 /// Replicate at every chance.
 pub const EAGER: Tunables = &[("threshold", 1), ("write_backoff", 0)];
-
-/// Kernel settings that go back to what they were on drop.
-#[derive(Default)]
-pub struct Settings(Vec<(PathBuf, String)>);
-
-impl Settings {
-    pub fn set(&mut self, path: impl Into<PathBuf>, value: impl fmt::Display) -> Result<()> {
-        let path = path.into();
-        self.0.push((path.clone(), kit::read(&path)?));
-        kit::write(path, value)
-    }
-}
-
-impl Drop for Settings {
-    fn drop(&mut self) {
-        for (path, value) in self.0.iter().rev() {
-            if let Err(error) = kit::write(path, value) {
-                println!("# {error:#}");
-            }
-        }
-    }
-}
 
 /// The policy, on until drop. Replicas stay replicas unless a test says otherwise.
 pub struct Ncc {

@@ -4,7 +4,7 @@
 
 use crate::{growth, with_policy, with_root_out, SETTING};
 use anyhow::{ensure, Result};
-use pagewise_kit::{self as kit, Cgroup, Test};
+use pagewise_kit::{self as kit, Cgroup, Policy, Test};
 use std::fs;
 
 const PAGES: u64 = 256;
@@ -28,6 +28,7 @@ fn served() -> Result<()> {
     nix::unistd::sync();
     kit::pin_to_node(1)?;
 
+    let _stay = Policy::new("ncc").hold("promote", 0)?;
     let container = Cgroup::new("container")?;
     container.set(SETTING, "ncc")?;
     let run = || {

@@ -129,6 +129,8 @@ fn moves() -> Result<()> {
 
 fn events() -> Result<()> {
     let data = remote_file()?;
+    // A slow run would otherwise move the originals, and leave no replica to evict.
+    let _stay = Policy::new("ncc").hold("promote", 0)?;
     let ino = data.0.metadata()?.ino().to_string();
     let events = kit::trace("pagewise_ncc", || {
         with_policy("ncc", |_| {

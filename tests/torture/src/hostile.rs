@@ -96,9 +96,8 @@ fn stall(mode: &str, policy: &str, words: &str) -> Result<()> {
     for mglru in [false, true] {
         kit::set_mglru(mglru)?;
         let hostile = Hostile::load(&format!("mode={mode}"), policy)?;
-        let workers = Workers::start(&[])?;
-        // Without this, the file's unmapped pages would be enough for reclaim.
-        workers.group.set("memory.max", "12M")?;
+        // With more room, the file's unmapped pages would be enough for reclaim.
+        let workers = Workers::within("12M", &[])?;
         let outcome = hostile.await_end(words, || Ok(()));
         workers.finish().and(outcome)?;
     }

@@ -100,6 +100,8 @@ pub fn greedy() -> Result<()> {
 
 fn holds_little() -> Result<()> {
     chaos::reload()?;
+    // In a slow run, promotions could take the place of every replica.
+    let _stay = Policy::new("ncc").hold("promote", 0)?;
     fs::set_permissions(kit::disk()?, fs::Permissions::from_mode(0o1777))?;
     let group = Cgroup::new("greedy")?;
     group.set("memory.max", LIMIT_PAGES * PAGE)?;

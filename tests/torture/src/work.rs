@@ -91,8 +91,13 @@ pub struct Workers {
 impl Workers {
     /// `free` names the kinds of the workers outside the limit.
     pub fn start(free: &[&'static str]) -> Result<Self> {
+        Self::within(LIMIT, free)
+    }
+
+    /// Lowering the limit later would kill workers that had already grown past it.
+    pub fn within(limit: &str, free: &[&'static str]) -> Result<Self> {
         let (group, program) = (Cgroup::new("torture")?, env::current_exe()?);
-        group.set("memory.max", LIMIT)?;
+        group.set("memory.max", limit)?;
         _ = fs::remove_file(stop_file());
         let limited = ["anon", "anon", "file"].map(|kind| (kind, group.command(&program)));
         let free = free.iter().map(|&kind| (kind, Command::new(&program)));

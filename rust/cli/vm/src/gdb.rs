@@ -47,6 +47,11 @@ impl Debugger {
         self.folder().join("gdbinit")
     }
 
+    /// Whether QEMU has made the socket. gdb tries it only once.
+    pub(crate) fn listens(&self) -> bool {
+        self.folder().join("socket").exists()
+    }
+
     /// Offers a module's symbols under the name that the kernel knows it by.
     pub(crate) fn add_module(&self, module: &Path) -> Result<()> {
         let unstripped = module.with_extension("ko.debug");

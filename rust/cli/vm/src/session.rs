@@ -194,10 +194,6 @@ impl<'a> Session<'a> {
 
     fn boot(mut self, stdout: &mut dyn Write, stderr: &mut dyn Write) -> Result<Outcome> {
         self.drives.format(self.config, &self.layout)?;
-        if let Some(debugger) = &self.debugger {
-            let script = shell_word(debugger.script());
-            eprintln!("pagewise: the guest waits for this, in another terminal: gdb -x {script}");
-        }
         let log = || self.files.qemu_log.0.try_clone();
         match self.mode {
             Mode::Terminal { .. } => &mut self.command,
@@ -262,8 +258,15 @@ impl<'a> Session<'a> {
     ) -> Result<Option<ExitStatus>> {
         let (config, files) = (self.config, &self.files);
         let mut process = qemu::Process::spawn(&mut self.command)?;
+        let mut uninvited = self.debugger.as_ref();
         loop {
             let status = process.ended()?;
+            if let Some(debugger) = uninvited.take_if(|debugger| debugger.listens()) {
+                let script = shell_word(debugger.script());
+                eprintln!(
+                    "pagewise: the guest waits for this, in another terminal: gdb -x {script}"
+                );
+            }
             if config.console {
                 forward(&files.console, &mut io::stderr())?;
             }

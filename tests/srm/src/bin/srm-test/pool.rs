@@ -128,6 +128,8 @@ pub fn under_cgroup_limit() -> Result<()> {
 /// A read-only mapping on the reader's node shows the frames of the replicas.
 pub fn replicas() -> Result<()> {
     let (_srm, ncc) = (Srm::on()?, kit::Policy::new("ncc"));
+    // A promotion would unmap the replicas before their frames are read.
+    let _stay = ncc.hold("promote", 0)?;
     let replicate = || {
         kit::pin_to_node(1)?;
         let file = TestFile::written(5 * MIB)?;

@@ -10,7 +10,7 @@ export CONFIG
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
-all: release tools ## Set up, then build the release kernel, the module and the command
+all: tools release ## Set up, then build the release kernel, the module and the command
 
 setup: ## Fetch the packages and tools that the build lacks
 	@scripts/setup.sh build

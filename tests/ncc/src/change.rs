@@ -247,8 +247,10 @@ fn source(bytes: usize) -> Result<Sample> {
 
 fn copy_range(sample: &mut Sample, offset: usize, bytes: usize) -> Result<()> {
     let source = source(bytes)?;
-    let (from, to) = (Some(&mut 0), &mut (offset as i64));
-    ensure!(fcntl::copy_file_range(&source.file, from, &sample.file, Some(to), bytes)? == bytes);
+    let (from, to) = (&mut 0, &mut (offset as i64));
+    ensure!(
+        fcntl::copy_file_range(&source.file, Some(from), &sample.file, Some(to), bytes)? == bytes
+    );
     sample.data[offset..][..bytes].copy_from_slice(&source.data);
     Ok(())
 }

@@ -97,7 +97,7 @@ meet_gdb() {
 	for folder in /sys/module/*/sections; do
 		[ -d "$folder" ] || continue
 		printf 'add-symbol-file "%s/%s.ko"' "$gdb" "$(basename "${folder%/*}")"
-		for section in "$folder"/.text* "$folder"/.*data* "$folder"/.bss; do
+		for section in "$folder"/.text* "$folder"/.data* "$folder"/.rodata* "$folder"/.bss; do
 			[ ! -f "$section" ] || printf ' -s %s %s' "${section##*/}" "$(cat "$section")"
 		done
 		echo

@@ -23,7 +23,7 @@ flavour=${1:-}
 lint=()
 if [ "$flavour" = clippy ]; then
 	flavour=release
-	lint=(CLIPPY=1 KRUSTFLAGS=-Dwarnings)
+	lint=(CLIPPY=1 "KRUSTFLAGS=$(clippy_flags | xargs)")
 fi
 case $flavour in
 release | debug) own=(base "$flavour" pagewise) ;;

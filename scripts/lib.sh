@@ -37,5 +37,11 @@ lock() {
 	flock "$fd"
 }
 
+# Print clippy's flags. Only 1.85 wants brackets around a shift in `a | b << c`.
+clippy_flags() {
+	echo -Dwarnings
+	[[ $(rustc --version) != 'rustc 1.85.'* ]] || echo -Aclippy::precedence
+}
+
 # Print the series' patch files, in order.
 series() { find "$ROOT/patches" -name '*.patch' | LC_ALL=C sort; }

@@ -27,7 +27,7 @@ rustfmt)
 	cargo fmt --all --check
 	rustfmt --edition 2021 --check rust/module/pagewise.rs
 	;;
-clippy) cargo clippy --quiet --release --workspace --all-targets -- -D warnings ;;
+clippy) clippy_flags | xargs cargo clippy --quiet --release --workspace --all-targets -- ;;
 checkpatch)
 	fetch_source
 	sources '*.patch' | checkpatch

@@ -15,12 +15,14 @@ use kernel::{c_str, new_mutex, prelude::*};
 /// A policy while it is on. Switching it off, or unloading the module, drops it.
 pub(crate) trait Policy: Send + Sized + 'static {
     const NAME: &'static CStr;
-    const TUNABLES: &'static [&'static Tunable];
     const COUNTERS: &'static [&'static Counter];
     /// Files beside `enabled` that are more than a number in a range.
     const FILES: &'static [File<Self>] = &[];
     /// Files under `stats/` that are read from the policy's state.
     const GAUGES: &'static [File<Self>] = &[];
+
+    /// Not a constant, which in Rust 1.85 cannot refer to an atomic.
+    fn tunables() -> &'static [&'static Tunable];
 
     /// Builds the state and registers the hooks. May sleep.
     fn start() -> Result<Self>;
@@ -68,7 +70,7 @@ macro_rules! tunables {
                 pub(crate) static $name: Tunable =
                     Tunable::new(kernel::c_str!(stringify!($name)), $default, $range);
             )*
-            pub(crate) const ALL: &[&Tunable] = &[$(&$name),*];
+            pub(crate) static ALL: &[&Tunable] = &[$(&$name),*];
         }
     };
 }
@@ -200,7 +202,7 @@ impl<P: Policy> Control<P> {
         let mut add = |dir: &Dir, name, mode, item| -> Result {
             Ok(entries.push(dir.add(name, mode, item)?, GFP_KERNEL)?)
         };
-        for tunable in P::TUNABLES {
+        for tunable in P::tunables() {
             add(
                 &dir,
                 tunable.name,

@@ -201,7 +201,6 @@ fn gauge(policy: Option<&Dulo>, out: &mut Output<'_>, read: fn(&Shared) -> usize
 
 impl Policy for Dulo {
     const NAME: &'static CStr = c_str!("dulo");
-    const TUNABLES: &'static [&'static Tunable] = tunables::ALL;
     const COUNTERS: &'static [&'static Counter] = stats::ALL;
     const FILES: &'static [File<Self>] = &[File::read_only(c_str!("reason"), |policy, out| {
         let reason = match policy.map(|policy| policy.shared.sum(State::pages)) {
@@ -239,6 +238,10 @@ impl Policy for Dulo {
             gauge(policy, out, |s| s.sum(|state| state.table.bytes()))
         }),
     ];
+
+    fn tunables() -> &'static [&'static Tunable] {
+        tunables::ALL
+    }
 
     fn start() -> Result<Self> {
         let shared = Shared::new()?;

@@ -212,7 +212,6 @@ impl SrmBuffer {
 
 impl control::Policy for SrmBuffer {
     const NAME: &'static CStr = c_str!("srm");
-    const TUNABLES: &'static [&'static control::Tunable] = tunables::ALL;
     const COUNTERS: &'static [&'static crate::sys::counter::Counter] = stats::ALL;
     const FILES: &'static [File<Self>] = &[
         File {
@@ -229,6 +228,10 @@ impl control::Policy for SrmBuffer {
     const GAUGES: &'static [File<Self>] = &[File::read_only(c_str!("held"), |policy, out| {
         control::show_number(out, policy.map_or(0, Self::held))
     })];
+
+    fn tunables() -> &'static [&'static control::Tunable] {
+        tunables::ALL
+    }
 
     fn start() -> Result<Self> {
         let geometry = Geometry::new(colors(), hooks::last_cache().ways).ok_or(EINVAL)?;

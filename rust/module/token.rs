@@ -323,7 +323,6 @@ macro_rules! census {
 
 impl Policy for Token {
     const NAME: &'static CStr = c_str!("token");
-    const TUNABLES: &'static [&'static Tunable] = tunables::ALL;
     const COUNTERS: &'static [&'static Counter] = stats::ALL;
     const FILES: &'static [File<Self>] = &[
         File {
@@ -350,6 +349,10 @@ impl Policy for Token {
         census!("guests", GUESTS),
         census!("waiters", WAITERS),
     ];
+
+    fn tunables() -> &'static [&'static Tunable] {
+        tunables::ALL
+    }
 
     fn start() -> Result<Self> {
         CENSUS.iter().for_each(|kind| kind.count.store(0, Relaxed));

@@ -104,7 +104,6 @@ pub(crate) struct Amsqm {
 
 impl Policy for Amsqm {
     const NAME: &'static CStr = c_str!("amsqm");
-    const TUNABLES: &'static [&'static Tunable] = tunables::ALL;
     const COUNTERS: &'static [&'static Counter] = stats::ALL;
     const GAUGES: &'static [File<Self>] = &[
         File::read_only(c_str!("bookkeeping_bytes"), |policy, out| {
@@ -114,6 +113,10 @@ impl Policy for Amsqm {
             show_number(out, policy.map_or(0, |on| on.state.registry.processes()))
         }),
     ];
+
+    fn tunables() -> &'static [&'static Tunable] {
+        tunables::ALL
+    }
 
     fn start() -> Result<Self> {
         let mut backlogs = KVVec::with_capacity(cpus(), GFP_KERNEL)?;

@@ -61,7 +61,6 @@ pub(crate) struct Ncc {
 
 impl Policy for Ncc {
     const NAME: &'static CStr = c_str!("ncc");
-    const TUNABLES: &'static [&'static Tunable] = tunables::ALL;
     const COUNTERS: &'static [&'static Counter] = stats::ALL;
     const GAUGES: &'static [File<Self>] = &[
         File::read_only(c_str!("replicas"), |ncc, out| {
@@ -73,6 +72,10 @@ impl Policy for Ncc {
             show_number(out, queues + sys::ncc::table_bytes())
         }),
     ];
+
+    fn tunables() -> &'static [&'static Tunable] {
+        tunables::ALL
+    }
 
     fn start() -> Result<Self> {
         let mut nodes = KVec::new();

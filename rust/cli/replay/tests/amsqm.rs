@@ -31,7 +31,9 @@ fn lackey(accesses: impl IntoIterator<Item = (char, u64)>) -> String {
 fn arc_matches_libcachesim_and_so_does_amsqm_with_one_size() {
     let Ok(traces) = std::env::var("PAGEWISE_TRACES") else {
         let note = "skipped ARC's public trace: set PAGEWISE_TRACES to its folder";
-        return writeln!(std::io::stderr(), "{note}").unwrap();
+        // Unlike eprintln!, this is shown when the test passes.
+        let _ = writeln!(std::io::stderr(), "{note}");
+        return;
     };
     let trace = std::fs::read(format!("{traces}/cloudPhysicsIO.txt")).unwrap();
     let results = run("-p arc,amsqm --page-sizes 1 -c 128..1024:128", trace).unwrap();

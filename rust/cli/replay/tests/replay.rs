@@ -64,7 +64,9 @@ fn table_1_of_the_paper() {
 fn public_traces_give_the_published_counts() {
     let Some(folder) = std::env::var_os("PAGEWISE_TRACES") else {
         let note = "skipped the public traces: set PAGEWISE_TRACES to their folder";
-        return writeln!(std::io::stderr(), "{note}").unwrap();
+        // Unlike eprintln!, this is shown when the test passes.
+        let _ = writeln!(std::io::stderr(), "{note}");
+        return;
     };
     let read = |name: &str| std::fs::read(Path::new(&folder).join(name)).unwrap();
     let lru = [99411, 96397, 95652, 95370, 95182, 94997, 94891, 94816];

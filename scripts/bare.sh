@@ -14,7 +14,8 @@
 SETTINGS=(/etc/resolv.conf /etc/hosts /usr/local/share/ca-certificates)
 VARIABLES=(http_proxy https_proxy no_proxy JOBS TEST_JOBS TERM)
 
-# inside COMMAND...: its mounts and processes end with it.
+# inside COMMAND...: its mounts and processes end with it. The scripts of packages
+# run there as root, so they get neither this machine's disks nor its sysctls.
 inside() {
 	local name variables=(HOME=/root PATH=/usr/sbin:/usr/bin:/sbin:/bin)
 	for name in "${VARIABLES[@]}"; do
@@ -23,9 +24,16 @@ inside() {
 	# shellcheck disable=SC2016
 	as_root unshare --mount --pid --kill-child sh -ec '
 		mount --bind "$0" "$0"
-		mount --rbind /dev "$0/dev"
+		mount -t tmpfs -o mode=755 dev "$0/dev"
+		mkdir "$0/dev/pts" && mkdir -m 1777 "$0/dev/shm"
+		mount -t devpts -o newinstance,ptmxmode=666 devpts "$0/dev/pts"
+		for name in null zero full random urandom tty kvm fd stdin stdout stderr; do
+			[ ! -e "/dev/$name" ] || cp -a "/dev/$name" "$0/dev"
+		done
+		ln -s pts/ptmx "$0/dev/ptmx"
 		mount -t sysfs -o ro sysfs "$0/sys"
 		mount -t proc proc "$0/proc"
+		mount --bind -o ro "$0/proc/sys" "$0/proc/sys"
 		chroot "$0" env -i "$@"' "$root" "${variables[@]}" "$@"
 }
 

@@ -2,10 +2,13 @@
 
 //! The pagewise command.
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod manual;
 mod vm;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use pagewise_text::{explain, note};
 use std::{io, path::PathBuf, process::ExitCode};
 
 /// The status of a process that SIGPIPE ended.
@@ -80,6 +83,6 @@ fn finish(result: anyhow::Result<impl std::process::Termination>, failure: u8) -
     {
         return EXIT_BROKEN_PIPE.into();
     }
-    eprintln!("pagewise: {error:#}");
+    note!("pagewise: {}", explain(&error));
     failure.into()
 }

@@ -3,8 +3,12 @@
 //! `pagewise vm`.
 
 use anyhow::Result;
+use pagewise_text::{note, tell};
 use pagewise_vm::{Config, Ending, Kernel, Layout};
-use std::process::ExitCode;
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
 #[derive(clap::Args)]
 #[command(
@@ -22,26 +26,26 @@ pub struct Args {
 
 pub fn run(Args { dry_run, config }: Args) -> Result<ExitCode> {
     if dry_run {
-        println!("{}", pagewise_vm::dry_run(&config)?);
+        writeln!(io::stdout(), "{}", pagewise_vm::dry_run(&config)?)?;
         return Ok(ExitCode::SUCCESS);
     }
     if config.paths.image.is_some() && !config.no_module {
         let kernel = Kernel::find(&config, &Layout::find()?)?;
         if kernel.policies()?.is_none() {
             let image = kernel.image.display();
-            eprintln!("pagewise: booting without the module: no pagewise.ko is beside {image}");
+            note!("pagewise: booting without the module: no pagewise.ko is beside {image}");
         }
     }
     let outcome = pagewise_vm::run(&config)?;
     let failed = !matches!(outcome.ending, Ending::Exited(_));
     if failed && !config.console {
-        eprint!("{}", outcome.console);
+        tell(format_args!("{}", outcome.console));
     }
     if failed || config.console || !config.plugin.is_empty() {
-        eprint!("{}", outcome.qemu_log);
+        tell(format_args!("{}", outcome.qemu_log));
     }
     if failed {
-        eprintln!("pagewise: {}", outcome.ending);
+        note!("pagewise: {}", outcome.ending);
     }
     Ok(outcome.ending.code().into())
 }

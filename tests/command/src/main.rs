@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Tests of the commands that control the policies. The `live` and `record` ones
-//! run in a guest. The `mock` ones read a folder of plain files.
+//! run in a guest. The `mock` ones read a folder of plain files, and the
+//! `limits` ones give every command input that is too much for it.
 
 mod install;
+mod limits;
 mod live;
 mod mock;
 mod record;
@@ -12,7 +14,16 @@ use anyhow::{ensure, Result};
 use std::process::{Command, ExitCode};
 
 fn main() -> ExitCode {
-    pagewise_kit::run(&[live::TESTS, record::TESTS, mock::TESTS, install::TESTS].concat())
+    pagewise_kit::run(
+        &[
+            live::TESTS,
+            record::TESTS,
+            mock::TESTS,
+            limits::TESTS,
+            install::TESTS,
+        ]
+        .concat(),
+    )
 }
 
 fn pagewise(words: &str) -> Command {

@@ -19,6 +19,7 @@ pub const TESTS: &[Test] = &[
     ("record_known_pattern_replays", known_pattern),
     ("record_follows_only_a_cgroup", one_cgroup),
     ("record_reports_lost_events", lost_events),
+    ("record_names_an_overlays_layers", overlay),
     ("record_keeps_the_old_trace_on_failure", failures),
 ];
 
@@ -145,6 +146,33 @@ fn lost_events() -> Result<()> {
     fs::write(TRACE, whole)?;
     let warning = format!("{lost} events were lost");
     fails(&mut pagewise(&format!("replay -c 8 {TRACE}")), 0, &warning)
+}
+
+fn overlay() -> Result<()> {
+    let mount = "mkdir lower upper work merged && echo data >lower/file &&
+        mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work overlay merged";
+    stdout(
+        Command::new("sh")
+            .args(["-c", mount])
+            .current_dir(kit::disk()?),
+    )?;
+    let mut refused = record("--filesystem merged -- cat merged/file")?;
+    fails(&mut refused, 2, "those: lowerdir=lower upperdir=upper")?;
+    stdout(&mut record("--filesystem lower -- cat merged/file")?)?;
+    let read = format!(
+        "read {} 0 1",
+        kit::disk()?.join("lower/file").metadata()?.ino()
+    );
+    ensure!(accesses()?.contains(&read), "{:?}", accesses());
+
+    let mut elsewhere = pagewise(&format!(
+        "record -o {TRACE} --filesystem /proc -- cat merged/file"
+    ));
+    fails(
+        elsewhere.current_dir(kit::disk()?),
+        0,
+        "--filesystem left out all",
+    )
 }
 
 fn failures() -> Result<()> {

@@ -7,7 +7,7 @@ mod tally;
 
 use anyhow::{ensure, Result};
 use clap::Parser;
-use pagewise_vm::{Ending, Layout};
+use pagewise_vm::{BootLog, Ending, Layout};
 use std::{
     env,
     num::NonZeroUsize,
@@ -19,6 +19,7 @@ use std::{
 };
 use suite::{Job, Place};
 use tally::Tally;
+use tempfile::NamedTempFile;
 
 const HOST_TIME_LIMIT: &str = "30m";
 
@@ -140,8 +141,15 @@ fn select(wanted: &[String], total: &mut Tally) -> Result<Vec<Job>> {
 }
 
 fn fail(error: &anyhow::Error, total: &mut Tally) {
-    println!("FAIL {error:#}");
+    println!("FAIL {}", pagewise_text::explain(error));
     *total += Tally::ONE_FAILURE;
+}
+
+/// Has every guest from now on note a failed boot, also one that a command on the host starts.
+fn watch_boots() -> Result<NamedTempFile> {
+    let file = NamedTempFile::new()?;
+    env::set_var(BootLog::VARIABLE, file.path());
+    Ok(file)
 }
 
 fn main() -> ExitCode {
@@ -154,6 +162,7 @@ fn main() -> ExitCode {
         return u8::from(total.failed > 0).into();
     }
 
+    let boots = watch_boots().inspect_err(|error| fail(error, &mut total));
     let (queue, results) = (Mutex::new(jobs.iter()), Mutex::new(Vec::new()));
     let next = || queue.lock().unwrap().next();
     thread::scope(|scope| {
@@ -166,6 +175,10 @@ fn main() -> ExitCode {
             });
         }
     });
+    if let Ok(file) = boots {
+        let (count, text) = BootLog(file.path().into()).read();
+        println!("{text}{count} guests were booted again");
+    }
     for (name, tally) in results.into_inner().unwrap() {
         if tally.failed > 0 {
             println!("failed: {name}");

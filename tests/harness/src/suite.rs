@@ -4,17 +4,19 @@
 
 use crate::tally::Format;
 use anyhow::{ensure, Context, Result};
+use pagewise_text::Toml;
 use pagewise_vm::Config;
-use serde::Deserialize;
-use std::{fs, path::Path};
+use serde::{de::IgnoredAny, Deserialize};
+use std::{collections::HashSet, fs, path::Path};
 
-const VERSION: u32 = 1;
+const VERSION: i64 = 1;
 const GUEST_DEFAULTS: &str = "--kernel debug --timeout 600";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    version: u32,
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
     #[serde(default)]
     guest: Vec<Entry>,
     #[serde(default)]
@@ -58,27 +60,19 @@ pub fn names(tests: &Path) -> Result<Vec<String>> {
 
 pub fn load(tests: &Path, suite: &str) -> Result<Vec<Job>> {
     let path = tests.join(suite).join("suite.toml");
-    let text = fs::read_to_string(&path).map_err(Into::into);
-    text.and_then(|text| parse(suite, &text))
+    let text = Toml::read(&path).map_err(Into::into);
+    text.and_then(|text| parse(suite, text))
         .with_context(|| path.display().to_string())
 }
 
-fn parse(suite: &str, text: &str) -> Result<Vec<Job>> {
-    let file: File = toml::from_str(text)?;
-    ensure!(
-        file.version == VERSION,
-        "version {} is unknown; this reads {VERSION}",
-        file.version
-    );
+fn parse(suite: &str, text: impl AsRef<[u8]>) -> Result<Vec<Job>> {
+    let file: File = Toml::parse(text.as_ref(), VERSION)?.deserialize()?;
     let guests = file.guest.into_iter().map(|entry| (entry, true));
     let hosts = file.host.into_iter().map(|entry| (entry, false));
-    let mut jobs: Vec<Job> = Vec::new();
+    let (mut jobs, mut names) = (Vec::new(), HashSet::new());
     for (entry, in_guest) in guests.chain(hosts) {
         let name = format!("{suite}/{}", entry.name);
-        ensure!(
-            jobs.iter().all(|job| job.name != name),
-            "{name} is declared twice"
-        );
+        ensure!(names.insert(name.clone()), "{name} is declared twice");
         ensure!(!entry.command.is_empty(), "{name} has an empty command");
         let place = if in_guest {
             let options = format!("{GUEST_DEFAULTS} {} --", entry.options.unwrap_or_default());
@@ -118,7 +112,7 @@ mod tests {
     fn options_override_the_defaults() {
         let jobs = parse(
             "s",
-            &format!("version = 1\n{GUEST}options = '--kernel release'"),
+            format!("version = 1\n{GUEST}options = '--kernel release'"),
         )
         .unwrap();
         let Place::Guest(config) = &jobs[0].place else {

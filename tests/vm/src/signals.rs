@@ -9,6 +9,7 @@ use nix::{
     unistd::Pid,
 };
 use pagewise_kit as kit;
+use pagewise_vm::BootLog;
 use std::{
     env, fs,
     io::{Read, Seek, Write},
@@ -63,13 +64,14 @@ pub fn crash_later() -> Result<()> {
 
 pub fn crash_at_boot() -> Result<()> {
     for ending in [ABORT, "exit 0"] {
-        let output = cat_after_crashes(2, ending)?;
+        let (output, noted) = cat_after_crashes(2, ending)?;
+        ensure!(noted == 2, "{ending}: the log has {noted} boots");
         ensure!(
             output.status.success() && output.stdout == b"once" && output.stderr.is_empty(),
             "{ending}: {output:?}"
         );
     }
-    let output = cat_after_crashes(3, ABORT)?;
+    let (output, _) = cat_after_crashes(3, ABORT)?;
     ensure!(
         output.status.code() == Some(125) && names_crash(&output),
         "{output:?}"
@@ -82,7 +84,8 @@ fn names_crash(output: &Output) -> bool {
 }
 
 /// Runs `cat` in a guest whose QEMU has that `ending` the first `crashes` times that it is started.
-fn cat_after_crashes(crashes: u32, ending: &str) -> Result<Output> {
+/// Also returns the boots in the log.
+fn cat_after_crashes(crashes: u32, ending: &str) -> Result<(Output, usize)> {
     let (folder, build) = (TempDir::new()?, env::current_exe()?.with_file_name(".."));
     fs::create_dir(folder.path().join("bin"))?;
     symlink(build.join("release"), folder.path().join("release"))?;
@@ -102,5 +105,7 @@ exec qemu-system-x86_64 "$@"
     input.rewind()?;
     let mut command = vm("--accel tcg");
     command.env("PAGEWISE_BUILD", folder.path()).stdin(input);
-    Ok(shell(&mut command, "cat").output()?)
+    let log = BootLog(folder.path().join("boots"));
+    command.env(BootLog::VARIABLE, &log.0);
+    Ok((shell(&mut command, "cat").output()?, log.read().0))
 }

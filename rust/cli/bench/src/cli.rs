@@ -5,7 +5,7 @@
 use crate::{
     host::checkout,
     output::terminal,
-    results::Status,
+    results::Comparison,
     save,
     select::{self, GROUPS},
     session::Session,
@@ -13,6 +13,7 @@ use crate::{
 };
 use anyhow::{ensure, Result};
 use clap::value_parser;
+use pagewise_text::note;
 use pagewise_vm::Layout;
 use std::{
     io::{self, Write},
@@ -153,32 +154,30 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let mut session = Session::new(&args, &layout, selections)?;
     session.run(&layout)?;
 
-    let mut failed = false;
+    // Everything is kept before anything is printed: nobody may be reading.
+    let mut all = Vec::new();
     for policy in GROUPS {
-        let results = session.results(policy);
+        let results = session.results(policy)?;
         if results.workloads.is_empty() {
             continue;
         }
-        let folder = session.write(&results)?;
+        let folder = session.finish(&results)?;
         if args.save {
-            eprintln!(
-                "Saved in {}",
-                save::save(checkout(&layout), &results)?.display()
-            );
+            let path = save::save(checkout(&layout), &results)?;
+            note!("Saved in {}", path.display());
         }
+        all.push((results, folder));
+    }
+    for (results, folder) in &all {
         match args.json {
             true => write!(stdout, "{}", results.to_json()?)?,
-            false => write!(stdout, "{}", terminal::render(&results))?,
+            false => write!(stdout, "{}", terminal::render(results))?,
         }
-        eprintln!(
+        note!(
             "Plots in {0}/report.html, data in {0}/results.json",
             folder.display()
         );
-        let mut cells = results
-            .workloads
-            .iter()
-            .flat_map(|workload| &workload.cells);
-        failed |= cells.any(|cell| cell.count(Status::Failed) > 0);
     }
-    Ok(u8::from(failed).into())
+    let mut comparisons = all.iter().flat_map(|(results, _)| &results.workloads);
+    Ok(u8::from(comparisons.any(Comparison::failed)).into())
 }

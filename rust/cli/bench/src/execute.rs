@@ -4,12 +4,13 @@
 
 use crate::{
     host::{Launch, MEASURE, PLUGIN},
-    results::{metric_name, Metrics, Run, Series, Status},
+    results::{metric_name, Metrics, Run, Series, Status, MAX_VALUE},
     workload::Kind,
 };
 use anyhow::{bail, ensure, Context, Result};
 use pagewise_measure::Measurement;
 use pagewise_model::Report;
+use pagewise_text::shorten;
 use pagewise_vm::{Config, Ending, Layout};
 use std::{path::Path, process::Command};
 
@@ -137,7 +138,7 @@ fn judge(measurement: Measurement, expect_kills: bool) -> Run {
     );
     for line in &messages {
         if let Err(error) = hear(&mut run, line) {
-            failure.get_or_insert(format!("cannot read the line '{line}': {error}"));
+            failure.get_or_insert(shorten(&format!("cannot read the line '{line}': {error}")));
         }
     }
     for series in &mut run.series {
@@ -162,7 +163,10 @@ fn judge(measurement: Measurement, expect_kills: bool) -> Run {
 
 fn number(word: &str) -> Result<f64> {
     let number = word.parse().unwrap_or(f64::NAN);
-    ensure!(number.is_finite(), "'{word}' is not a number");
+    ensure!(
+        number.abs() <= MAX_VALUE,
+        "'{word}' is not a number from -{MAX_VALUE:e} to {MAX_VALUE:e}"
+    );
     Ok(number)
 }
 
@@ -211,7 +215,13 @@ mod tests {
         assert_eq!((run.status, run.metrics["p_99"]), (Status::Ok, 1.5));
         assert_eq!(run.series[0].points, [(1.0, 2.0), (5.0, 6.0)]);
         assert!(run.series[1].dots);
-        for line in ["@metric a", "@metric a nan", "@metric a 1,5", "@dots a b 1"] {
+        for line in [
+            "@metric a",
+            "@metric a nan",
+            "@metric a 1,5",
+            "@dots a b 1",
+            "@series a b 1 -1e308",
+        ] {
             assert_eq!(judge(said(&[line]), false).status, Status::Failed, "{line}");
         }
     }

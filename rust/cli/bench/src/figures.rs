@@ -8,6 +8,7 @@ use crate::{
     results::{Comparison, Status},
     workload::{Over, Target, Workload},
 };
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
@@ -42,25 +43,20 @@ pub struct Figure {
 }
 
 /// Judges every target over the headline's points, and `more` as far as measured.
-pub fn judge(workload: &Workload, comparison: &Comparison, more: &[Point]) -> Vec<Figure> {
-    let mut points: Vec<_> = params::points(&workload.params)
-        .into_iter()
-        .map(|p| (p, true))
-        .collect();
-    for point in more {
-        if points.iter().all(|(other, _)| other.labels != point.labels) {
-            points.push((point.clone(), false));
-        }
-    }
+pub fn judge(workload: &Workload, comparison: &Comparison, more: &[Point]) -> Result<Vec<Figure>> {
+    let headline = params::points(&workload.params)?;
+    let mut points: Vec<_> = headline.iter().map(|point| (point, true)).collect();
+    let more = params::others(&headline, more);
+    points.extend(more.into_iter().map(|point| (point, false)));
     let figure = |target| figure(workload, comparison, target, &points);
-    workload.targets.iter().map(figure).collect()
+    Ok(workload.targets.iter().map(figure).collect())
 }
 
 fn figure(
     workload: &Workload,
     comparison: &Comparison,
     target: &Target,
-    points: &[(Point, bool)],
+    points: &[(&Point, bool)],
 ) -> Figure {
     let (mut values, mut wanted) = (Vec::new(), 0);
     let (mut seeds, mut spoiled) = (usize::MAX, false);
@@ -148,7 +144,7 @@ mod tests {
             .filter(|(_, times)| !times.is_empty());
         let cells = cells.map(|((variant, lru), times)| cell(variant, &[("lru", lru)], times));
         let comparison = Comparison::new(&workload, cells.collect());
-        let figure = judge(&workload, &comparison, &[]).remove(0);
+        let figure = judge(&workload, &comparison, &[]).unwrap().remove(0);
         (
             figure.value.map(|value| (value * 1e6).round() / 1e6),
             figure.verdict,

@@ -5,9 +5,12 @@
 //! A `workload` declaration and the command line give `recipe`s, one for each
 //! variant at each point. `host` binds a recipe to this machine and a seed,
 //! `schedule` has `execute` run them, and `results` collects what comes back.
-//! `figures` judges the targets, and `output` presents it all. `demo` is a
-//! short tour that uses the same parts.
+//! `figures` judges the targets, `output` presents it all, and `folder` and
+//! `save` keep it. `demo` is a short tour that uses the same parts.
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
+mod budget;
 mod cache;
 mod cli;
 mod command;
@@ -15,6 +18,7 @@ pub mod demo;
 mod execute;
 mod expr;
 mod figures;
+mod folder;
 mod host;
 mod output;
 mod params;

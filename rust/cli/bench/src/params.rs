@@ -2,10 +2,13 @@
 
 //! A workload's parameters, and the points that sweeping them gives.
 
+use crate::budget::{map_bytes, Budget};
 use anyhow::{bail, ensure, Context, Error, Result};
 use serde::Deserialize;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use toml::Value;
+
+const MAX_POINTS: usize = 10_000;
 
 /// Parameters by name.
 pub type Labels = BTreeMap<String, String>;
@@ -70,10 +73,10 @@ impl TryFrom<Value> for Axis {
             Value::Array(values) => values,
             single => vec![single],
         };
-        let mut choices = Vec::<Choice>::new();
+        let (mut choices, mut names) = (Vec::new(), HashSet::new());
         for value in values {
             let choice = Choice::try_from(value)?;
-            let repeated = choices.iter().any(|other| other.name == choice.name);
+            let repeated = !names.insert(choice.name.clone());
             ensure!(!repeated, "'{}' is listed twice", choice.name);
             choices.push(choice);
         }
@@ -101,21 +104,32 @@ impl Point {
     }
 }
 
-/// Every combination.
-pub fn points(axes: &Axes) -> Vec<Point> {
-    let mut points = vec![Point::default()];
-    for (name, axis) in axes {
-        let mut next = Vec::new();
-        for point in &points {
-            for choice in &axis.0 {
-                let mut point = point.clone();
-                point.choose(name, choice);
-                next.push(point);
-            }
+/// Every combination. The last axis changes fastest.
+pub fn points(axes: &Axes) -> Result<Vec<Point>> {
+    let sizes = axes.values().map(|axis| axis.0.len());
+    let count = sizes.fold(1, usize::saturating_mul);
+    ensure!(
+        count <= MAX_POINTS,
+        "the sweep has more than {MAX_POINTS} points"
+    );
+    let mut budget = Budget::sweep();
+    let point = |index: usize| {
+        let (mut point, mut stride) = (Point::default(), count);
+        for (name, Axis(choices)) in axes {
+            stride /= choices.len();
+            point.choose(name, &choices[index / stride % choices.len()]);
         }
-        points = next;
-    }
-    points
+        budget.spend(map_bytes(&point.labels) + map_bytes(&point.values))?;
+        Ok(point)
+    };
+    (0..count).map(point).collect()
+}
+
+/// Those of `more` that are not among `points`.
+pub fn others<'a>(points: &[Point], more: &'a [Point]) -> Vec<&'a Point> {
+    let known: HashSet<_> = points.iter().map(|point| &point.labels).collect();
+    let new = more.iter().filter(|point| !known.contains(&point.labels));
+    new.collect()
 }
 
 /// Whether `whole` agrees with everything in `part`.
@@ -133,13 +147,14 @@ pub fn describe<'a>(labels: impl IntoIterator<Item = (&'a String, &'a String)>) 
 }
 
 /// Replaces each `${NAME}`.
-pub fn substitute(mut text: &str, values: &Labels) -> Result<String> {
+pub fn substitute(mut text: &str, values: &Labels, budget: &mut Budget) -> Result<String> {
     let mut result = String::new();
     while let Some((before, rest)) = text.split_once("${") {
         let (name, after) = rest.split_once('}').context("a '${' is never closed")?;
         let value = values.get(name);
-        result += before;
-        result += value.with_context(|| format!("there is no parameter '{name}'"))?;
+        let value = value.with_context(|| format!("there is no parameter '{name}'"))?;
+        budget.spend(value.len())?;
+        result.extend([before, value]);
         text = after;
     }
     Ok(result + text)
@@ -154,16 +169,14 @@ mod tests {
     fn a_table_sets_its_keys_together() {
         let text = r#"n = [1, 2.5]
             pair = [{ name = "x", a = 3 }, { name = "y", a = true }]"#;
-        let points = points(&toml::from_str(text).unwrap());
+        let points = points(&toml::from_str(text).unwrap()).unwrap();
         let names: Vec<_> = points.iter().map(|point| describe(&point.values)).collect();
         assert_eq!(names[1], "a=true n=1 pair=y");
         assert_eq!(names[2], "a=3 n=2.5 pair=x");
         assert_eq!(describe(&points[3].labels), "n=2.5 pair=y");
-        assert_eq!(
-            substitute("${a}M$x${n}", &points[0].values).unwrap(),
-            "3M$x1"
-        );
-        assert!(substitute("${b}", &points[0].values).is_err());
+        let fill = |text| substitute(text, &points[0].values, &mut Budget::text());
+        assert_eq!(fill("${a}M$x${n}").unwrap(), "3M$x1");
+        assert!(fill("${b}").is_err());
     }
 
     proptest! {
@@ -171,7 +184,7 @@ mod tests {
         fn every_combination_comes_once(sizes in proptest::collection::vec(1usize..4, 0..4)) {
             let axis = |size| Axis((0..size).map(|n| Choice::plain(&format!("{n}"))).collect());
             let axes = sizes.iter().enumerate().map(|(i, &size)| (format!("p{i}"), axis(size)));
-            let all = points(&axes.collect());
+            let all = points(&axes.collect()).unwrap();
             let distinct: std::collections::BTreeSet<_> = all.iter().map(|p| &p.labels).collect();
             prop_assert_eq!(distinct.len(), all.len());
             prop_assert_eq!(all.len(), sizes.iter().product::<usize>());

@@ -3,14 +3,18 @@
 //! How to run one variant at one point, whatever the host and the seed.
 
 use crate::{
+    budget::{map_bytes, text_bytes, Budget},
     cache::Digest,
     params::{substitute, Labels, Point, Text},
     workload::{Kind, Source, Texts, Workload},
 };
-use anyhow::{bail, ensure, Result};
+use anyhow::{bail, ensure, Context, Result};
 use pagewise_measure::{Plan, POLICIES, SYSFS, TOGETHER};
 use pagewise_vm::Config;
 use serde::Serialize;
+use std::collections::HashSet;
+
+const MAX_CELLS: usize = 100_000;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Recipe {
@@ -27,22 +31,28 @@ pub struct Recipe {
     pub source: Option<Source>,
 }
 
-fn fill(texts: [&Texts; 2], values: &Labels) -> Result<Labels> {
+fn fill(texts: [&Texts; 2], values: &Labels, budget: &mut Budget) -> Result<Labels> {
     let pair = |(name, text): (&String, &Text)| {
-        Ok((substitute(name, values)?, substitute(&text.0, values)?))
+        let name = substitute(name, values, budget)?;
+        Ok((name, substitute(&text.0, values, budget)?))
     };
     texts.into_iter().flatten().map(pair).collect()
 }
 
 /// The parameters of a run: the point's, as the variant changes them.
-fn parameters(workload: &Workload, name: &str, point: &Point) -> Result<Point> {
+fn parameters(
+    workload: &Workload,
+    name: &str,
+    point: &Point,
+    budget: &mut Budget,
+) -> Result<Point> {
     let variant = workload.variant(name)?;
     let mut point = point.clone();
     for axis in &variant.ignores {
         point.choose(axis, &workload.params[axis].0[0]);
         point.labels.remove(axis);
     }
-    let overrides = fill([&variant.params, &Texts::new()], &point.values)?;
+    let overrides = fill([&variant.params, &Texts::new()], &point.values, budget)?;
     point.values.extend(overrides);
     for name in point.values.keys() {
         ensure!(
@@ -81,7 +91,11 @@ fn settings(wanted: Labels, policy: &str, stock: bool) -> Result<Labels> {
     Ok(settings)
 }
 
-fn machine_options(workload: &Workload, values: &Labels) -> Result<Vec<String>> {
+fn machine_options(
+    workload: &Workload,
+    values: &Labels,
+    budget: &mut Budget,
+) -> Result<Vec<String>> {
     let machine = &workload.machine;
     let or = |text: &Option<Text>, default: &str| text.clone().or(Some(Text(default.into())));
     let mut wanted = vec![
@@ -106,7 +120,7 @@ fn machine_options(workload: &Workload, values: &Labels) -> Result<Vec<String>> 
     let mut options = Vec::new();
     for (name, text) in wanted {
         if let Some(Text(text)) = text {
-            options.push(format!("--{name}={}", substitute(&text, values)?));
+            options.push(format!("--{name}={}", substitute(&text, values, budget)?));
         }
     }
     Ok(options)
@@ -115,22 +129,23 @@ fn machine_options(workload: &Workload, values: &Labels) -> Result<Vec<String>> 
 impl Recipe {
     pub fn new(workload: &Workload, name: &str, point: &Point) -> Result<Self> {
         let variant = workload.variant(name)?;
-        let Point { labels, values } = parameters(workload, name, point)?;
+        let budget = &mut Budget::text();
+        let Point { labels, values } = parameters(workload, name, point, budget)?;
         let stock = variant.is_stock();
         ensure!(
             !(stock && variant.enabled),
             "the unpatched kernel has no policy to enable"
         );
 
-        let mut options = machine_options(workload, &values)?;
+        let mut options = machine_options(workload, &values, budget)?;
         if stock {
             options.push("--kernel=stock".into());
         }
-        let cgroup = fill([&workload.cgroup, &variant.cgroup], &values)?;
+        let cgroup = fill([&workload.cgroup, &variant.cgroup], &values, budget)?;
         if let Some(file) = cgroup.keys().find(|file| file.contains('/')) {
             bail!("'{file}' is not the name of a cgroup's file");
         }
-        let set = fill([&workload.set, &variant.set], &values)?;
+        let set = fill([&workload.set, &variant.set], &values, budget)?;
         let mut plan = Plan {
             policy: (!stock).then(|| workload.policy.clone()),
             enabled: variant.enabled,
@@ -163,7 +178,7 @@ impl Recipe {
             .iter_mut()
             .flat_map(|s| s.dirs.iter_mut().chain(&mut s.size))
         {
-            *text = substitute(text, &values)?;
+            *text = substitute(text, &values, budget)?;
         }
         let recipe = Self {
             variant: name.into(),
@@ -171,11 +186,62 @@ impl Recipe {
             kind: workload.kind,
             plan,
             options,
-            model: fill([&workload.machine.model, &Texts::new()], &values)?,
+            model: fill([&workload.machine.model, &Texts::new()], &values, budget)?,
             source,
         };
         recipe.guest(&[])?;
         Ok(recipe)
+    }
+
+    /// One for each variant at each point that it does not ignore.
+    pub fn sweep(
+        workload: &Workload,
+        names: &[String],
+        points: &[Point],
+        budget: &mut Budget,
+    ) -> Result<Vec<Self>> {
+        ensure!(
+            names.len() * points.len() <= MAX_CELLS,
+            "variants times points come to more than {MAX_CELLS}"
+        );
+        let (mut recipes, mut known) = (Vec::new(), HashSet::new());
+        for point in points {
+            for name in names {
+                let recipe = Self::new(workload, name, point);
+                let recipe = recipe.with_context(|| format!("for '{name}'"))?;
+                budget.spend(recipe.bytes())?;
+                if known.insert((name, recipe.labels.clone())) {
+                    recipes.push(recipe);
+                }
+            }
+        }
+        Ok(recipes)
+    }
+
+    /// Roughly the memory that it takes, or a run that is made from it.
+    pub fn bytes(&self) -> usize {
+        let plan = &self.plan;
+        let maps = [
+            &self.labels,
+            &self.model,
+            &plan.env,
+            &plan.set,
+            &plan.cgroup,
+            &plan.jobs,
+        ];
+        let scripts = [&plan.setup, &plan.warmup, &plan.after]
+            .into_iter()
+            .flatten();
+        let dirs = self.source.iter().flat_map(|source| &source.dirs);
+        let texts = scripts.chain(dirs).chain(&self.options).chain(&plan.only);
+        size_of::<(Self, Config)>()
+            + maps.into_iter().map(map_bytes).sum::<usize>()
+            + plan
+                .sample
+                .iter()
+                .map(|sample| map_bytes(&sample.files))
+                .sum::<usize>()
+            + texts.map(|text| text_bytes(text)).sum::<usize>()
     }
 
     /// The guest to boot, with `more` options.
@@ -222,7 +288,7 @@ mod tests {
             params = { n = [1, 2], size = [64, 128] }
             variants.alone = { serial = true, ignores = ["n"], params.size = "1${size}" }"#;
         let workload = Workload::parse("ncc", text).unwrap();
-        let points = workload.all_points();
+        let points = workload.all_points().unwrap();
         let recipe = |name, index: usize| Recipe::new(&workload, name, &points[index]).unwrap();
 
         let on = recipe("on", 3);

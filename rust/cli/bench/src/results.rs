@@ -8,11 +8,15 @@ use crate::{
     workload::{Kind, Workload},
 };
 use anyhow::{ensure, Context, Result};
+use nix::fcntl::{Flock, FlockArg};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::{collections::BTreeMap, fs, path::Path, process};
 
 const VERSION: u32 = 1;
+const MAX_MIB: u64 = 64;
+/// Beyond this, the arithmetic of a plot's axes overflows.
+pub const MAX_VALUE: f64 = 1e100;
 
 pub type Metrics = BTreeMap<String, f64>;
 
@@ -147,6 +151,10 @@ impl Comparison {
         }
     }
 
+    pub fn failed(&self) -> bool {
+        self.cells.iter().any(|cell| cell.count(Status::Failed) > 0)
+    }
+
     /// As declared, or as the metric's name says.
     pub fn unit(&self, metric: &str) -> &str {
         let by_name = if metric.ends_with("_percent") {
@@ -229,15 +237,27 @@ impl Results {
         }
     }
 
-    pub fn read(path: &Path) -> Result<Self> {
+    pub fn workload(&self, name: &str) -> Option<&Comparison> {
+        self.workloads.iter().find(|workload| workload.name == name)
+    }
+
+    /// Refuses the results of any other policy: their name for it goes into paths.
+    pub fn read(path: &Path, policy: &str) -> Result<Self> {
+        /// Read first, since another version's keys would only give a misleading error.
+        #[derive(Deserialize)]
+        struct Head {
+            version: u32,
+        }
         let read = || {
-            let text = fs::read_to_string(path)?;
-            let value: Value = serde_json::from_str(text.trim_start_matches('\u{feff}'))?;
-            ensure!(
-                value["version"] == VERSION,
-                "these are not results of version {VERSION}"
-            );
-            Ok(serde_json::from_value(value)?)
+            let bytes = pagewise_text::read(path, MAX_MIB)?;
+            let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+            let other = || format!("these are not results of version {VERSION}");
+            let head: Head = serde_json::from_slice(json).with_context(other)?;
+            ensure!(head.version == VERSION, other());
+            let results: Self = serde_json::from_slice(json)?;
+            let found = &results.policy;
+            ensure!(found == policy, "its policy is {found:?}, not {policy:?}");
+            Ok(results)
         };
         read().with_context(|| format!("cannot read {}", path.display()))
     }
@@ -263,6 +283,13 @@ fn indent(value: &Value, depth: usize) -> String {
     let margin = "  ".repeat(depth);
     let body = items.join(&format!(",\n{margin}  "));
     format!("{}\n{margin}  {body}\n{margin}{}", brackets[0], brackets[1])
+}
+
+/// Keeps other commands from rewriting a folder's files. Not every filesystem has such locks.
+pub fn lock(folder: &Path) -> Result<Option<Flock<fs::File>>> {
+    let file = fs::create_dir_all(folder).and_then(|()| fs::File::open(folder));
+    let file = file.with_context(|| format!("cannot create {}", folder.display()))?;
+    Ok(Flock::lock(file, FlockArg::LockExclusive).ok())
 }
 
 /// An interruption leaves the old contents or the new.
@@ -331,9 +358,12 @@ pub mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("new/results.json");
         write_atomically(&path, &json).unwrap();
-        assert_eq!(Results::read(&path).unwrap().to_json().unwrap(), json);
+        assert_eq!(
+            Results::read(&path, "ncc").unwrap().to_json().unwrap(),
+            json
+        );
         write_atomically(&path, &json.replace("\"version\": 1", "\"version\": 2")).unwrap();
-        assert!(format!("{:#}", Results::read(&path).unwrap_err()).contains("version 1"));
+        assert!(format!("{:#}", Results::read(&path, "ncc").unwrap_err()).contains("version 1"));
     }
 
     proptest! {

@@ -5,10 +5,10 @@
 use crate::{execute::execute, host::Launch, results::Run};
 use anyhow::Result;
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
+use pagewise_text::note;
 use pagewise_vm::Layout;
 use std::{
     collections::BTreeMap,
-    io::{self, Write},
     sync::{
         atomic::{AtomicUsize, Ordering::Relaxed},
         mpsc,
@@ -94,8 +94,7 @@ pub fn run_all(
             let line = format!("[{done}/{total}{left}] {}: {news}", task.label);
             bar.set_message(left);
             bar.inc(1);
-            // Nobody reading the progress is no reason to lose the runs.
-            let _ = bar.suspend(|| writeln!(io::stderr(), "{line}"));
+            bar.suspend(|| note!("{line}"));
         }
         Ok(())
     });

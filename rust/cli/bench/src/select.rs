@@ -3,6 +3,7 @@
 //! Turns the command line into the workloads, points, variants and seeds to run.
 
 use crate::{
+    budget::Budget,
     cache::entries,
     cli::Args,
     command,
@@ -115,10 +116,10 @@ fn points(args: &Args, workload: &Workload) -> Result<Vec<Point>> {
                 });
         }
     }
-    Ok(params::points(&axes))
+    params::points(&axes)
 }
 
-fn narrow(args: &Args, mut workload: Workload) -> Result<Selection> {
+fn narrow(args: &Args, mut workload: Workload, budget: &mut Budget) -> Result<Selection> {
     let mode = args.scratch.as_ref().map(|_| Kind::Native).or(args.mode);
     workload.kind = mode.unwrap_or(workload.kind);
     for variant in workload
@@ -145,18 +146,7 @@ fn narrow(args: &Args, mut workload: Workload) -> Result<Selection> {
     });
 
     let points = points(args, &workload)?;
-    let mut recipes = Vec::<Recipe>::new();
-    for point in &points {
-        for name in &names {
-            let recipe = Recipe::new(&workload, name, point)?;
-            if !recipes
-                .iter()
-                .any(|r| r.variant == *name && r.labels == recipe.labels)
-            {
-                recipes.push(recipe);
-            }
-        }
-    }
+    let recipes = Recipe::sweep(&workload, &names, &points, budget)?;
     let least = if args.full { DEFAULT_SEEDS } else { 1 };
     let count = workload.seeds.unwrap_or(DEFAULT_SEEDS).max(least);
     let seeds = match args.seed {
@@ -189,10 +179,10 @@ pub fn select(args: &Args, workloads: Vec<Workload>) -> Result<Vec<Selection>> {
             workloads[0].variant(name)?;
         }
     }
-    let mut selections = Vec::new();
+    let (mut selections, mut budget) = (Vec::new(), Budget::sweep());
     for workload in workloads {
         let name = format!("{}/{}", workload.policy, workload.name);
-        selections.push(narrow(args, workload).context(name)?);
+        selections.push(narrow(args, workload, &mut budget).context(name)?);
     }
     selections.retain(|selection| !selection.recipes.is_empty());
     ensure!(

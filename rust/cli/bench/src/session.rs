@@ -3,21 +3,26 @@
 //! Makes the chosen runs, or reuses them, and keeps the results on disk as they come.
 
 use crate::{
+    budget::Budget,
     cache::Cache,
     cli::Args,
     figures,
+    folder::Folder,
     host::{home, Host},
-    output::{html, terminal},
+    output::terminal,
     params,
-    results::{write_atomically, Cell, Comparison, Results, Run, Status},
+    recipe::Recipe,
+    results::{Cell, Comparison, Results, Run, Status},
     schedule::{self, Task},
     select::Selection,
     workload::Kind,
 };
 use anyhow::{ensure, Context, Result};
 use pagewise_measure::{members, SYSFS};
+use pagewise_text::note;
 use pagewise_vm::Layout;
 use std::{
+    collections::{HashMap, HashSet},
     fs,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
@@ -55,11 +60,17 @@ pub struct Session<'a> {
     cells: Vec<Vec<Cell>>,
     host: Host,
     out: PathBuf,
+    /// By policy.
+    folders: HashMap<String, Folder>,
     cache: Cache,
 }
 
 impl<'a> Session<'a> {
     pub fn new(args: &'a Args, layout: &Layout, selections: Vec<Selection>) -> Result<Self> {
+        let mut budget = Budget::sweep();
+        for Selection { recipes, seeds, .. } in &selections {
+            budget.spend(seeds.len() * recipes.iter().map(Recipe::bytes).sum::<usize>())?;
+        }
         let scratch = args
             .scratch
             .as_ref()
@@ -106,6 +117,7 @@ impl<'a> Session<'a> {
             },
             cache: Cache(out.join("runs")),
             out,
+            folders: HashMap::new(),
         })
     }
 
@@ -123,13 +135,15 @@ impl<'a> Session<'a> {
         ) in self.selections.iter().enumerate()
         {
             let name = format!("{}/{}", workload.policy, workload.name);
-            let varies = |axis: &String| {
-                recipes
-                    .iter()
-                    .any(|r| r.labels.get(axis) != recipes[0].labels.get(axis))
+            let same = |axis: &&String| {
+                let mut values = recipes.iter().map(|recipe| recipe.labels.get(*axis));
+                values.all(|value| value == recipes[0].labels.get(*axis))
             };
+            let fixed: HashSet<_> = recipes[0].labels.keys().filter(same).collect();
+            let varies = |axis| !fixed.contains(axis);
             for (cell, recipe) in recipes.iter().enumerate() {
-                let point = params::describe(recipe.labels.iter().filter(|(axis, _)| varies(axis)));
+                let point =
+                    params::describe(recipe.labels.iter().filter(|(axis, _)| varies(*axis)));
                 let label = format!("{name} {} {point}", recipe.variant);
                 for &seed in seeds {
                     tasks.push(Task {
@@ -171,14 +185,14 @@ impl<'a> Session<'a> {
                 };
                 let run = self.record(*place, run);
                 if args.verbose {
-                    eprintln!("{label}: {}", terminal::news(run, &[], true));
+                    note!("{label}: {}", terminal::news(run, &[], true));
                 }
                 false
             },
         );
         if tasks.len() < total {
             let reused = total - tasks.len();
-            eprintln!("Reusing {reused} of {total} runs, made earlier from the same files");
+            note!("Reusing {reused} of {total} runs, made earlier from the same files");
         }
 
         let cpus = thread::available_parallelism().map_or(1, usize::from);
@@ -195,13 +209,14 @@ impl<'a> Session<'a> {
             let workload = &self.selections[task.place.0].workload;
             let (policy, show) = (workload.policy.clone(), workload.show.clone());
             let news = terminal::news(self.record(task.place, run), &show, args.verbose);
-            self.write(&self.results(&policy))?;
+            let results = self.results(&policy)?;
+            self.folder(&policy).write(&results)?;
             Ok(news)
         })
     }
 
     /// What has finished so far.
-    pub fn results(&self, policy: &str) -> Results {
+    pub fn results(&self, policy: &str) -> Result<Results> {
         let all = self.selections.iter().zip(&self.cells);
         let comparisons = all.filter(|(chosen, _)| chosen.workload.policy == policy);
         let comparisons = comparisons.map(
@@ -220,18 +235,21 @@ impl<'a> Session<'a> {
                     run.series.clear();
                 }
                 let mut comparison = Comparison::new(workload, cells);
-                comparison.figures = figures::judge(workload, &comparison, points);
-                comparison
+                comparison.figures = figures::judge(workload, &comparison, points)?;
+                Ok(comparison)
             },
         );
-        Results::new(policy, comparisons.collect())
+        Ok(Results::new(policy, comparisons.collect::<Result<_>>()?))
     }
 
-    /// Writes the JSON and the report, and returns their folder.
-    pub fn write(&self, results: &Results) -> Result<PathBuf> {
-        let folder = self.out.join(&results.policy);
-        write_atomically(&folder.join("results.json"), &results.to_json()?)?;
-        write_atomically(&folder.join("report.html"), &html::render(results)?)?;
-        Ok(folder)
+    fn folder(&mut self, policy: &str) -> &mut Folder {
+        let new = || Folder::new(self.out.join(policy));
+        self.folders.entry(policy.into()).or_insert_with(new)
+    }
+
+    /// Writes the JSON and the report for the last time, and returns their folder.
+    pub fn finish(&mut self, results: &Results) -> Result<PathBuf> {
+        let folder = self.folder(&results.policy);
+        folder.finish(results).map(|()| folder.path.clone())
     }
 }

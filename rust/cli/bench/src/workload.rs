@@ -3,21 +3,24 @@
 //! A workload's declaration, as `Documentation/workloads.rst` describes it.
 
 use crate::{
+    budget::Budget,
     expr::Expr,
     params::{self, Axes, Point, Text},
     recipe::Recipe,
 };
 use anyhow::{bail, ensure, Context, Result};
 use pagewise_measure::{members, Sample, POLICIES, TOGETHER};
+use pagewise_text::Toml;
 use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
-    fmt, fs,
+    fmt,
     path::{Path, PathBuf},
 };
 
-const VERSION: u32 = 1;
-const MAX_POINTS: usize = 10_000;
+const VERSION: i64 = 1;
+const MAX_SEEDS: u64 = 100_000;
+const MAX_ITEMS: usize = 1000;
 
 pub type Texts = BTreeMap<String, Text>;
 
@@ -171,26 +174,15 @@ pub struct Target {
 
 impl Target {
     pub fn covers(&self, point: &Point) -> bool {
-        let agrees = |(name, Text(value))| point.values.get(&name) == Some(&value);
-        self.filter.clone().into_iter().all(agrees)
+        let mut wanted = self.filter.iter();
+        wanted.all(|(name, Text(value))| point.values.get(name) == Some(value))
     }
-}
-
-/// Decodes UTF-8, or UTF-16 that says so, as some editors write.
-fn decode(bytes: Vec<u8>) -> Result<String> {
-    let unit = match bytes[..] {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(bytes).context("the file is not UTF-8"),
-    };
-    let units: Vec<_> = bytes.chunks_exact(2).map(|b| unit([b[0], b[1]])).collect();
-    String::from_utf16(&units).context("the file is not valid UTF-16")
 }
 
 impl Workload {
     pub fn load(policy: &str, path: &Path) -> Result<Self> {
         let load = || {
-            let mut workload = Self::parse(policy, &decode(fs::read(path)?)?)?;
+            let mut workload = Self::parse(policy, Toml::read(path)?)?;
             workload.name = path
                 .file_stem()
                 .unwrap_or_default()
@@ -202,16 +194,8 @@ impl Workload {
         load().with_context(|| path.display().to_string())
     }
 
-    pub fn parse(policy: &str, text: &str) -> Result<Self> {
-        // A shell takes a carriage return for part of a word.
-        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
-        // Another version's keys would only give a misleading error.
-        let version = text.parse::<toml::Table>()?.remove("version");
-        ensure!(
-            version == Some(VERSION.into()),
-            "this program reads declarations that say 'version = {VERSION}'"
-        );
-        let workload: Self = toml::from_str(&text)?;
+    pub fn parse(policy: &str, text: impl AsRef<[u8]>) -> Result<Self> {
+        let workload: Self = Toml::parse(text.as_ref(), VERSION)?.deserialize()?;
         workload.complete(policy)
     }
 
@@ -269,12 +253,13 @@ impl Workload {
     }
 
     /// The headline's points, then those that only a full run has.
-    pub fn all_points(&self) -> Vec<Point> {
-        let mut all = params::points(&self.params);
-        let mut more = params::points(&self.axes(true));
-        more.retain(|point| all.iter().all(|other| other.labels != point.labels));
-        all.extend(more);
-        all
+    pub fn all_points(&self) -> Result<Vec<Point>> {
+        let mut all = params::points(&self.params)?;
+        if !self.full.is_empty() {
+            let more = params::points(&self.axes(true))?;
+            all.extend(params::others(&all, &more).into_iter().cloned());
+        }
+        Ok(all)
     }
 
     pub fn variant(&self, name: &str) -> Result<&Variant> {
@@ -302,13 +287,18 @@ impl Workload {
                 .is_none_or(|sample| sample.every_ms > 0),
             "'sample.every_ms' must be at least 1"
         );
-        for full in [false, true] {
-            let sizes = self.axes(full).into_values().map(|axis| axis.0.len());
-            let count = sizes.fold(1, usize::saturating_mul);
-            ensure!(
-                count <= MAX_POINTS,
-                "the sweep has more than {MAX_POINTS} points"
-            );
+        ensure!(
+            self.seeds <= Some(MAX_SEEDS),
+            "'seeds' must be at most {MAX_SEEDS}"
+        );
+        for (what, count) in [
+            ("variants", self.variants.len()),
+            ("targets", self.targets.len()),
+            ("derived metrics", self.derive.len()),
+            ("metrics in 'show'", self.show.len()),
+            ("programs and files", self.programs.len() + self.files.len()),
+        ] {
+            ensure!(count <= MAX_ITEMS, "there are more than {MAX_ITEMS} {what}");
         }
         let ignored = self.variants.values().flat_map(|variant| &variant.ignores);
         for name in self.full.keys().chain(ignored) {
@@ -336,17 +326,12 @@ impl Workload {
                 "derive.{name} is of one run, so it cannot name a variant"
             );
         }
-        let points = self.all_points();
+        let points = self.all_points()?;
         for target in &self.targets {
             self.check_target(target, &points)
                 .with_context(|| format!("in the target '{}'", target.title))?;
         }
-        for point in &points {
-            for name in &self.compare {
-                Recipe::new(self, name, point).with_context(|| format!("for '{name}'"))?;
-            }
-        }
-        Ok(())
+        Recipe::sweep(self, &self.compare, &points, &mut Budget::sweep()).map(drop)
     }
 
     fn check_target(&self, target: &Target, points: &[Point]) -> Result<()> {
@@ -382,18 +367,10 @@ mod tests {
     const MINIMAL: &str = "version = 1\ntitle = 'T'\nrun = '''\ntrue\n'''\n";
 
     #[test]
-    fn editors_encodings_read_alike() {
-        let windows = format!("\u{feff}{}", MINIMAL.replace('\n', "\r\n"));
-        let utf16 = |bytes: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(bytes).collect();
-        for bytes in [
-            utf16(u16::to_le_bytes),
-            utf16(u16::to_be_bytes),
-            windows.clone().into(),
-        ] {
-            let workload = Workload::parse("ncc", &decode(bytes).unwrap()).unwrap();
-            assert_eq!(workload.jobs["run"], "true\n");
-            assert_eq!(workload.compare, ["off", "on"]);
-        }
+    fn a_script_gets_no_carriage_returns() {
+        let workload = Workload::parse("ncc", MINIMAL.replace('\n', "\r\n")).unwrap();
+        assert_eq!(workload.jobs["run"], "true\n");
+        assert_eq!(workload.compare, ["off", "on"]);
     }
 
     #[test]
@@ -402,6 +379,7 @@ mod tests {
         for (more, cause) in [
             ("sedes = 3", "unknown field `sedes`"),
             ("seeds = 0", "at least 1"),
+            ("seeds = 4000000000", "at most 100000"),
             ("compare = ['of']", "no variant 'of'"),
             ("params.n = []", "empty"),
             ("params.n = [1, 1]", "twice"),
@@ -425,7 +403,7 @@ mod tests {
                 "matches no point",
             ),
         ] {
-            let error = Workload::parse("ncc", &format!("{MINIMAL}{more}")).unwrap_err();
+            let error = Workload::parse("ncc", format!("{MINIMAL}{more}")).unwrap_err();
             assert!(format!("{error:#}").contains(cause), "{more}: {error:#}");
         }
         let error = Workload::parse("ncc", "version = 2\nnew = 1").unwrap_err();

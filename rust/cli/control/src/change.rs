@@ -5,9 +5,10 @@
 use crate::{abi, cgroups, error::Error, sysfs::Sysfs};
 use anyhow::{anyhow, bail, Result};
 use nix::errno::Errno;
+use pagewise_text::note;
 use std::io;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Target {
     Tunable {
         policy: String,
@@ -153,7 +154,7 @@ pub(crate) fn apply(sysfs: &Sysfs, changes: &[Change]) -> Result<()> {
             Err(error) => {
                 for step in undo.iter().rev() {
                     if let Err(error) = step.write(sysfs) {
-                        eprintln!("pagewise: while undoing: {:#}", step.explain(&error));
+                        note!("pagewise: while undoing: {:#}", step.explain(&error));
                     }
                 }
                 return Err(change.explain(&error));

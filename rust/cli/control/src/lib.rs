@@ -5,6 +5,8 @@
 //! Policies, tunables and counters are discovered in sysfs. Only `needs` and
 //! `headline` know any by name, and a policy works without an entry there.
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 pub mod abi;
 mod cgroups;
 mod change;

@@ -9,41 +9,54 @@ use crate::{
     sysfs::Sysfs,
     value::Value,
 };
-use anyhow::{Context, Result};
-use std::{fs, ops::Range, path::Path};
+use anyhow::{anyhow, Context, Result};
+use pagewise_text::{explain, note, Fault};
+use std::{collections::HashSet, io, ops::Range, path::Path};
 use toml_edit::{ImDocument, Item, Key, Value as Toml};
 
 const VERSION: i64 = 1;
 const CGROUPS: &str = "cgroups";
+/// Absent cgroups beyond this many are only counted.
+const MAX_NOTES: usize = 20;
 
 pub(crate) fn read(file: &Path) -> Result<Vec<Change>> {
     let name = file.display().to_string();
-    let bytes = fs::read(file).with_context(|| format!("cannot read {name}"))?;
+    let bytes = match pagewise_text::Toml::read(file) {
+        Err(error) if error.kind() == io::ErrorKind::FileTooLarge => {
+            return Err(Error::Invalid(format!("{name}: {error}")).into());
+        }
+        read => read.with_context(|| format!("cannot read {name}"))?,
+    };
     Ok(parse(&name, &bytes)?)
 }
 
 /// Whether a change can be made now. Cgroups come and go, so one that is absent is no error.
-fn is_due(sysfs: &Sysfs, change: &Change) -> Result<bool> {
+fn is_due(sysfs: &Sysfs, choosable: &[String], change: &Change) -> Result<bool> {
     let Some(name) = change.cgroup() else {
         return Ok(true);
     };
-    cgroups::setting(&change.value, &sysfs.choosable())
-        .map_err(|error| change.locate(error.into()))?;
+    cgroups::setting(&change.value, choosable).map_err(|error| change.locate(error.into()))?;
     Ok(sysfs.cgroups.exists(name))
 }
 
 pub(crate) fn apply(sysfs: &Sysfs, file: &Path, check: bool, only_cgroups: bool) -> Result<()> {
-    let mut changes = Vec::new();
+    let (choosable, mut changes, mut absent) = (sysfs.choosable(), Vec::new(), 0);
     for change in read(file)? {
-        match (is_due(sysfs, &change)?, change.cgroup()) {
+        match (is_due(sysfs, &choosable, &change)?, change.cgroup()) {
             (_, None) if only_cgroups => {}
             (true, _) => changes.push(change),
             (false, Some(name)) if !only_cgroups => {
-                let note = anyhow::anyhow!("skipped, since there is no cgroup {name:?} just now");
-                eprintln!("pagewise: {:#}", change.locate(note));
+                absent += 1;
+                if absent <= MAX_NOTES {
+                    let why = anyhow!("skipped, since there is no cgroup {name:?} just now");
+                    note!("pagewise: {}", explain(&change.locate(why)));
+                }
             }
             (false, _) => {}
         }
+    }
+    if absent > MAX_NOTES {
+        note!("pagewise: skipped {} more such cgroups", absent - MAX_NOTES);
     }
     if check {
         changes
@@ -55,27 +68,12 @@ pub(crate) fn apply(sysfs: &Sysfs, file: &Path, check: bool, only_cgroups: bool)
 }
 
 fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Change>, Error> {
-    let place = |span: Option<Range<usize>>| {
-        let before = &bytes[..span.map_or(0, |span| span.start).min(bytes.len())];
-        format!("{file}:{}", before.split(|&byte| byte == b'\n').count())
-    };
+    let toml = pagewise_text::Toml::parse(bytes, VERSION)
+        .map_err(|Fault { line, why }| Error::Invalid(format!("{file}:{line}: {why}")))?;
+    let place = |span| format!("{file}:{}", toml.line(span));
     let invalid = |span, why: &str| Error::Invalid(format!("{}: {why}", place(span)));
-    let text = std::str::from_utf8(bytes)
-        .map_err(|error| invalid(Some(error.valid_up_to()..0), "save this file as UTF-8"))?;
-    let document = ImDocument::parse(text)
-        .map_err(|error| invalid(error.span(), &error.message().replace('\n', "; ")))?;
 
-    let version = document.get("version");
-    let version =
-        version.ok_or_else(|| invalid(None, &format!("start with 'version = {VERSION}'")))?;
-    if version.as_integer() != Some(VERSION) {
-        return Err(invalid(
-            version.span(),
-            &format!("this pagewise reads only version = {VERSION}"),
-        ));
-    }
-
-    let mut changes = Vec::new();
+    let (document, mut changes, mut cgroups) = (&toml.document, Vec::new(), HashSet::new());
     for (policy, item) in document.iter().filter(|(key, _)| *key != "version") {
         let misplaced = || {
             invalid(
@@ -85,13 +83,10 @@ fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Change>, Error> {
         };
         for (tunable, item) in item.as_table_like().ok_or_else(misplaced)?.iter() {
             if policy == CGROUPS {
-                let span = item.span().or_else(|| key_span(&document, tunable));
+                let span = item.span().or_else(|| key_span(document, tunable));
                 let change = cgroup_change(tunable, item);
                 let change = change.map_err(|why| invalid(span.clone(), &why.to_string()))?;
-                if changes
-                    .iter()
-                    .any(|other: &Change| other.target == change.target)
-                {
+                if !cgroups.insert(change.target.clone()) {
                     return Err(invalid(span, "this cgroup has a line already"));
                 }
                 let origin = Some(place(span));
@@ -118,7 +113,7 @@ fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Change>, Error> {
 }
 
 /// Where a key of the cgroups' table stands. A dotted key's value has no place of its own.
-fn key_span(document: &ImDocument<&str>, key: &str) -> Option<Range<usize>> {
+fn key_span(document: &ImDocument<String>, key: &str) -> Option<Range<usize>> {
     document.get(CGROUPS)?.as_table_like()?.key(key)?.span()
 }
 

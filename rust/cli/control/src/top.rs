@@ -106,13 +106,14 @@ impl Screen {
         raw.local_flags
             .remove(LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::ISIG);
         tcsetattr(io::stdin(), SetArg::TCSANOW, &raw)?;
-        print!("\x1b[?1049h\x1b[?25l");
-        Ok(Self {
+        let screen = Self {
             saved,
             signals,
             lines: Vec::new(),
             first: 0,
-        })
+        };
+        write!(io::stdout(), "\x1b[?1049h\x1b[?25l")?;
+        Ok(screen)
     }
 
     fn draw(&mut self) -> io::Result<()> {

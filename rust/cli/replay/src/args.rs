@@ -13,7 +13,7 @@ const MAX_SIZES: usize = 256;
 
 #[derive(clap::Args, Clone, Debug)]
 pub struct Args {
-    /// The trace: plain, gzip or zstd; - is standard input
+    /// The trace: plain, gzip, xz or zstd; - is standard input
     #[arg(default_value = "-")]
     pub(crate) trace: PathBuf,
     /// The policies to compare

@@ -2,10 +2,13 @@
 
 //! Replays traces through the policies' own source.
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod args;
 mod cache;
 mod disk;
 mod hash;
+mod memory;
 mod report;
 mod simulation;
 mod trace;
@@ -15,13 +18,12 @@ pub use report::{Outcome, Report};
 
 use anyhow::{ensure, Context, Result};
 use cache::{Future, Policy};
+use memory::Room;
+use pagewise_text::note;
 use simulation::Simulation;
 use std::io::{self, Read, Write};
 use std::rc::Rc;
-use trace::Request;
-
-/// Requests that each cache takes at a time, so that it stays in the processor's.
-const BATCH: usize = 16384;
+use trace::{Request, BATCH};
 
 /// Runs `pagewise replay`.
 pub fn run(args: Args) -> Result<()> {
@@ -34,56 +36,55 @@ pub fn run(args: Args) -> Result<()> {
         replay(&args, Box::new(file)).context(name.clone())?
     };
     for warning in &report.warnings {
-        eprintln!("pagewise: warning: {name}: {warning}");
+        note!("pagewise: warning: {name}: {warning}");
     }
     let text = if args.json {
         report.json()?
     } else {
         report.table()
     };
-    writeln!(io::stdout(), "{text}")?;
-    match &args.plot {
-        Some(path) => std::fs::write(path, report.plot()?)
-            .with_context(|| format!("cannot write {}", path.display())),
-        None => Ok(()),
+    // Neither output is lost because the other fails.
+    let printed = writeln!(io::stdout(), "{text}");
+    if let Some(path) = &args.plot {
+        std::fs::write(path, report.plot()?)
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
+    Ok(printed?)
 }
 
 /// Replays `input` through each policy at each size.
 pub fn replay(args: &Args, input: Box<dyn Read>) -> Result<Report> {
     let mut trace = trace::open(input, &args.input)?;
-    let mut batch: Vec<Request> = Vec::new();
+    let (sizes, mut room) = (args.sizes()?, Room::measure());
     let mut future = None;
     if args.policy.contains(&Policy::Opt) {
-        while let Some(request) = trace.next()? {
-            batch.push(request);
-        }
-        future = Some(Rc::new(Future::of(&batch)?));
+        future = Some(Rc::new(Future::read(&mut trace, sizes.len(), &mut room)?));
     }
 
     let mut simulations = Vec::new();
-    for pages in args.sizes()? {
+    for pages in sizes {
         for &policy in &args.policy {
             let cache = policy.build(pages, args, future.as_ref())?;
             simulations.push(Simulation::new(policy, pages, cache, args));
         }
     }
 
-    let mut ended = future.is_some();
-    loop {
-        while !ended && batch.len() < BATCH {
-            match trace.next()? {
-                Some(request) => batch.push(request),
-                None => ended = true,
-            }
-        }
+    let mut simulate = |batch: &[Request]| {
+        let (requests, pages) = (batch.len() as u64, Request::pages(batch));
+        let need = simulations.iter().map(|s| s.bytes_after(requests, pages));
+        room.fits(need.sum(), "give fewer or smaller --cache-pages")?;
         for simulation in &mut simulations {
             batch.iter().for_each(|request| simulation.request(request));
         }
+        anyhow::Ok(())
+    };
+    if let Some(future) = &future {
+        future.requests.chunks(BATCH).try_for_each(&mut simulate)?;
+    }
+    let mut batch = Vec::new();
+    while trace.read(&mut batch)? {
+        simulate(&batch)?;
         batch.clear();
-        if ended {
-            break;
-        }
     }
     let results: Vec<_> = simulations.into_iter().map(Simulation::finish).collect();
     ensure!(

@@ -35,6 +35,7 @@ impl Run {
 }
 
 pub(crate) struct Simulation {
+    policy: Policy,
     cache: Box<dyn Cache>,
     disk: Disk,
     readahead: u64,
@@ -50,6 +51,7 @@ pub(crate) struct Simulation {
 impl Simulation {
     pub(crate) fn new(policy: Policy, pages: usize, cache: Box<dyn Cache>, args: &Args) -> Self {
         Self {
+            policy,
             cache,
             disk: Disk::new(args.disk, args.disk_pages),
             // A larger window would evict itself.
@@ -63,6 +65,12 @@ impl Simulation {
                 ..Outcome::default()
             },
         }
+    }
+
+    /// The most memory that it can have taken after so many more requests, for so many pages.
+    pub(crate) fn bytes_after(&self, requests: u64, pages: u64) -> u64 {
+        let read = self.outcome.pages_read + pages + requests * self.readahead;
+        self.policy.bytes(self.outcome.cache_pages as u64, read)
     }
 
     pub(crate) fn request(&mut self, request: &Request) {

@@ -138,7 +138,11 @@ fn gzip(text: &[u8]) -> Vec<u8> {
 }
 
 fn zstd(text: &[u8]) -> Vec<u8> {
-    ruzstd::encoding::compress_to_vec(text, ruzstd::encoding::CompressionLevel::Fastest)
+    zstd::encode_all(text, 1).unwrap()
+}
+
+fn xz(text: &[u8]) -> Vec<u8> {
+    liblzma::encode_all(text, 0).unwrap()
 }
 
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -184,6 +188,8 @@ fn every_form_of_a_trace_gives_the_same_result() {
             utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
             gzip(&utf16(&text, u16::to_le_bytes)),
             [gzip(front), gzip(back)].concat(),
+            [xz(front), vec![0; 4], xz(back)].concat(),
+            xz(&zstd(text.as_bytes())),
             [
                 zstd(front),
                 vec![0x50, 0x2a, 0x4d, 0x18, 1, 0, 0, 0, 9],
@@ -208,7 +214,7 @@ fn every_form_of_a_trace_gives_the_same_result() {
 #[test]
 fn bad_input_is_refused_with_its_cause() {
     let event = "8,0 1 7 0.01 99 Q R 0 + 8 [cat]\n";
-    let cases: [(&str, Vec<u8>, &str); 18] = [
+    let cases: [(&str, Vec<u8>, &str); 22] = [
         ("", "1\r\n\r\n2x\r\n".into(), "line 3: \"2x\" is not"),
         ("", "1\n-2\n".into(), "line 2"),
         ("", "1\n18446744073709551616\n".into(), "line 2"),
@@ -225,7 +231,15 @@ fn bad_input_is_refused_with_its_cause() {
         ("", format!("{event}8,0 1\n").into(), "line 2"),
         ("--action D", event.into(), "--action"),
         ("", "# nothing\n".into(), "no request"),
-        ("", vec![0; 25], "record 2"),
+        ("", [&[1][..], &[0; 24]].concat(), "record 2"),
+        ("", vec![0; 24 << 10], "record 1: it is all zeros"),
+        ("", xz(b"1\n2\n")[..40].into(), "xz data is damaged or cut"),
+        ("", xz(&zstd(b"1\n2\n"))[..30].into(), "it: the xz data"),
+        (
+            "",
+            vec![0x28, 0xb5, 0x2f, 0xfd, 0, 0xff, 1, 0, 0],
+            "zstd window",
+        ),
         ("", gzip(b"1\n2\n")[..15].into(), "cannot read"),
         ("", zstd(b"1\n2\n")[..10].into(), "cut short"),
         ("-c 0", "1\n".into(), "number of pages"),

@@ -7,6 +7,9 @@
 //! file, and QEMU dies with the thread that started it, so even `SIGKILL`
 //! leaves nothing behind. Only `--gdb` needs a folder with a name.
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
+mod boot_log;
 mod config;
 mod cpio;
 mod disk;
@@ -22,6 +25,7 @@ mod session;
 mod size;
 mod topology;
 
+pub use boot_log::BootLog;
 pub use config::{Accel, Config, Filesystem, Flavour, GuestFile, Thp};
 pub use guest::shell_word;
 pub use host::Layout;

@@ -9,10 +9,11 @@ use crate::{
     host::Scratch,
     paths, qemu,
     topology::Topology,
-    Config, Ending, Kernel, Layout, Outcome,
+    BootLog, Config, Ending, Kernel, Layout, Outcome,
 };
 use anyhow::{bail, ensure, Context, Result};
 use nix::sys::signal::Signal;
+use pagewise_text::note;
 use std::{
     fs,
     io::{self, IsTerminal, Seek, Write},
@@ -119,12 +120,14 @@ pub fn capture(config: &Config) -> Result<Outcome> {
 /// Checks the configuration, and returns the QEMU command that would run it.
 pub fn dry_run(config: &Config) -> Result<String> {
     let command = Session::new(config, Mode::of(config))?.command;
-    let words: Vec<_> = [command.get_program()]
+    Ok(shell_line(&command))
+}
+
+fn shell_line(command: &Command) -> String {
+    let words = [command.get_program()]
         .into_iter()
-        .chain(command.get_args())
-        .map(shell_word)
-        .collect();
-    Ok(words.join(" "))
+        .chain(command.get_args());
+    words.map(shell_word).collect::<Vec<_>>().join(" ")
 }
 
 fn text_of(file: &Scratch) -> Result<String> {
@@ -218,6 +221,10 @@ impl<'a> Session<'a> {
                 break (status, console, report);
             }
             writeln!(&self.files.qemu_log.0, "Boot {boots} never reached init")?;
+            if let Some(log) = BootLog::from_environment() {
+                let said = console + &text_of(&self.files.qemu_log)?;
+                log.add(&shell_line(&self.command), &said)?;
+            }
             (&self.files.console.0).rewind()?;
             self.files.console.0.set_len(0)?;
         };
@@ -263,9 +270,7 @@ impl<'a> Session<'a> {
             let status = process.ended()?;
             if let Some(debugger) = uninvited.take_if(|debugger| debugger.listens()) {
                 let script = shell_word(debugger.script());
-                eprintln!(
-                    "pagewise: the guest waits for this, in another terminal: gdb -x {script}"
-                );
+                note!("pagewise: the guest waits for this, in another terminal: gdb -x {script}");
             }
             if config.console {
                 forward(&files.console, &mut io::stderr())?;

@@ -10,7 +10,7 @@ mod summary;
 use crate::{
     cli,
     host::{checkout, home},
-    results::{write_atomically, Status},
+    results::write_atomically,
     select,
     session::Session,
     workload::Workload,
@@ -83,8 +83,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
     let mut rows = Vec::new();
     for policy in policies {
-        let results = session.results(&policy);
-        session.write(&results)?;
+        let results = session.results(&policy)?;
+        session.finish(&results)?;
         rows.extend(results.workloads.into_iter().map(|comparison| Row {
             policy: policy.clone(),
             comparison,
@@ -99,8 +99,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         summary::next_steps(&layout.bin.join("pagewise")),
         summary::text(&rows, args.seeds)
     )?;
-    let mut cells = rows.iter().flat_map(|row| &row.comparison.cells);
-    Ok(u8::from(cells.any(|cell| cell.count(Status::Failed) > 0)).into())
+    Ok(u8::from(rows.iter().any(|row| row.comparison.failed())).into())
 }
 
 #[cfg(test)]
@@ -115,7 +114,7 @@ mod tests {
         for workload in workloads {
             assert_eq!(workload.compare, summary::VARIANTS);
             assert!(workload.units.contains_key(&workload.show[0]));
-            assert_eq!(workload.all_points().len(), 1);
+            assert_eq!(workload.all_points().unwrap().len(), 1);
         }
     }
 }

@@ -3,6 +3,7 @@
 //! The demo's table, and the words around it.
 
 use crate::{
+    budget::Budget,
     output::table::{self, Table},
     params::Labels,
     results::{Cell, Comparison, Spread, Status},
@@ -45,7 +46,8 @@ impl Row {
             .cell("on")
             .map_or_else(Labels::new, |cell| cell.point.clone());
         let title = &self.comparison.title;
-        crate::params::substitute(title, &point).unwrap_or_else(|_| title.clone())
+        crate::params::substitute(title, &point, &mut Budget::text())
+            .unwrap_or_else(|_| title.clone())
     }
 
     pub fn title_of(&self, variant: &str) -> &str {

@@ -209,4 +209,27 @@ mod tests {
         assert_eq!(html.matches("<svg").count(), 2);
         assert!(html.contains("n (M)") && !html.contains("<script"));
     }
+
+    #[test]
+    fn no_value_keeps_a_plot_from_ending() {
+        let workload = Workload::parse("ncc", "version = 1\ntitle = 'T'\nrun = ''").unwrap();
+        for (value, drawn) in [(1e308, false), (1e100, true), (1e-99, true), (5e-324, true)] {
+            for points in [
+                vec![(value, -value), (-value, value)],
+                vec![(-value, value)],
+            ] {
+                let mut cell = cell("on", &[], &[1.0]);
+                cell.runs[0].series.push(Series {
+                    plot: "y".into(),
+                    line: "a".into(),
+                    dots: false,
+                    points,
+                });
+                let comparison = Comparison::new(&workload, vec![cell]);
+                let html = render(&Results::new("ncc", vec![comparison])).unwrap();
+                assert_eq!(html.contains("<svg"), drawn);
+                assert_eq!(html.contains("Not drawn"), !drawn);
+            }
+        }
+    }
 }

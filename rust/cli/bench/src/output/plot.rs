@@ -5,7 +5,7 @@
 use super::table::number;
 use crate::{
     params::{self, Labels},
-    results::{Comparison, Spread},
+    results::{Comparison, Spread, MAX_VALUE},
 };
 use anyhow::Result;
 use plotters::prelude::*;
@@ -54,7 +54,7 @@ pub struct Plot {
 /// An axis that holds the values and zero.
 fn span(values: impl Iterator<Item = f64>) -> Range<f64> {
     let (low, high) = values.fold((0f64, 0f64), |(low, high), v| (low.min(v), high.max(v)));
-    low..if high > low {
+    low..if high - low > 1.0 / MAX_VALUE {
         high + (high - low) * 0.03
     } else {
         low + 1.0
@@ -63,6 +63,12 @@ fn span(values: impl Iterator<Item = f64>) -> Range<f64> {
 
 impl Plot {
     pub fn svg(&self) -> Result<String> {
+        let ends = [self.x.start, self.x.end, self.y.start, self.y.end];
+        if !ends.iter().all(|end| end.abs() <= 2.0 * MAX_VALUE) {
+            return Ok(format!(
+                "<p>Not drawn: a value is beyond ±{MAX_VALUE:e}.</p>"
+            ));
+        }
         let mut svg = String::new();
         let area = SVGBackend::with_string(&mut svg, (500, 290)).into_drawing_area();
         let mut chart = ChartBuilder::on(&area)

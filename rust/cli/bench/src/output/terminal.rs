@@ -79,7 +79,8 @@ pub fn news(run: &Run, show: &[String], verbose: bool) -> String {
         let lines: Vec<_> = moved.chunks(4).map(|chunk| chunk.join("  ")).collect();
         text += &(indented(&run.log) + &indented(&lines));
     } else if run.status == Status::Failed {
-        text += &indented(&run.log[run.log.len().saturating_sub(LOG_LINES)..]);
+        let last = &run.log[run.log.len().saturating_sub(LOG_LINES)..];
+        text += &pagewise_text::shorten(&indented(last));
     }
     text
 }

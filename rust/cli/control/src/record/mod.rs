@@ -3,17 +3,19 @@
 //! `pagewise record`: a trace of page-cache accesses, from Linux's own tracepoints.
 
 mod events;
+mod mounts;
 mod sizes;
 mod tracer;
 
 use crate::{cgroups::Cgroups, error::Error};
 use anyhow::{bail, Context, Result};
-use events::{Access, Decoder, Device, Kind};
+use events::{Decoder, Device, Kind};
 use nix::sys::{
     signal::{kill, SigSet, Signal},
     signalfd::{SfdFlags, SignalFd},
 };
 use nix::unistd::Pid;
+use pagewise_text::note;
 use sizes::Sizes;
 use std::{
     ffi::OsString,
@@ -95,6 +97,8 @@ struct Writer {
     /// Those to keep; all, if it is empty.
     devices: Vec<Device>,
     accesses: u64,
+    /// Accesses to the other devices.
+    elsewhere: u64,
     unbounded: u64,
 }
 
@@ -104,10 +108,13 @@ impl Writer {
         let text = tracer.read()?;
         self.sizes.refresh();
         for line in text.lines() {
-            let wanted = |a: &Access| self.devices.is_empty() || self.devices.contains(&a.file.0);
-            let Some(mut access) = self.decoder.decode(line).filter(wanted) else {
+            let Some(mut access) = self.decoder.decode(line) else {
                 continue;
             };
+            if !self.devices.is_empty() && !self.devices.contains(&access.file.0) {
+                self.elsewhere += 1;
+                continue;
+            }
             // The kernel reports what was asked for, which may reach beyond the file.
             if access.kind != Kind::Write && access.pages > 1 {
                 match self.sizes.pages(access.file) {
@@ -127,12 +134,16 @@ impl Writer {
         writeln!(self.file, "end lost {lost}")?;
         self.file.flush()?;
         let (accesses, path) = (self.accesses, path.display());
-        eprintln!("pagewise: {accesses} accesses in {path}; {lost} events lost");
+        note!("pagewise: {accesses} accesses in {path}; {lost} events lost");
+        if accesses == 0 && self.elsewhere > 0 {
+            let count = self.elsewhere;
+            note!("pagewise: --filesystem left out all {count} accesses; try without it");
+        }
         if lost > 0 {
-            eprintln!("pagewise: the trace has gaps; record again with a larger --buffer");
+            note!("pagewise: the trace has gaps; record again with a larger --buffer");
         }
         if self.unbounded > 0 {
-            eprintln!(
+            note!(
                 "pagewise: {} accesses may reach beyond the end of their file, which was deleted \
                  or is not on ext4 or XFS",
                 self.unbounded
@@ -158,7 +169,10 @@ fn spawn(command: &[OsString], blocked: SigSet) -> Result<Option<Child>> {
 /// Records until the command ends, and returns its exit status; or else until it is time to stop.
 pub fn run(args: Args) -> Result<ExitCode> {
     let threads = threads(&args)?;
-    let devices = args.filesystem.iter().map(|path| sizes::device_of(path));
+    let devices = args
+        .filesystem
+        .iter()
+        .map(|path| mounts::traced_device(path));
     let devices = devices.collect::<Result<_>>()?;
     // Ending by a signal would leave the kernel tracing.
     let blocked = SigSet::from_iter([
@@ -185,6 +199,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         sizes: Sizes::default(),
         devices,
         accesses: 0,
+        elsewhere: 0,
         unbounded: 0,
     };
     writeln!(writer.file, "pagewise-trace 1")?;

@@ -2,19 +2,14 @@
 
 //! The size of a file that is known only by its device and inode.
 
-use super::events::{device, Device, FileId, PAGE};
-use crate::error::Error;
-use anyhow::Result;
-use nix::{
-    libc,
-    sys::stat::{major, minor},
-};
+use super::events::{Device, FileId, PAGE};
+use super::mounts;
+use nix::{libc, sys::stat::makedev};
 use std::{
     collections::HashMap,
     fs::{self, File},
     os::fd::{AsRawFd, FromRawFd},
     os::unix::fs::MetadataExt,
-    path::Path,
 };
 
 /// Sizes are forgotten once there are this many.
@@ -48,12 +43,6 @@ struct Bulkstat {
 const XFS_IOC_BULKSTAT: libc::Ioctl = 0x8040_587f;
 const _: () = assert!(size_of::<Bulkstat>() == 64 + 192);
 
-pub(super) fn device_of(path: &Path) -> Result<Device> {
-    let found = fs::metadata(path);
-    let found = found.map_err(|error| Error::Invalid(format!("{}: {error}", path.display())))?;
-    Ok((major(found.dev()), minor(found.dev())))
-}
-
 struct Mount {
     root: File,
     xfs: bool,
@@ -61,18 +50,14 @@ struct Mount {
 
 impl Mount {
     fn find(wanted: Device) -> Option<Self> {
-        let table = String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").ok()?).into_owned();
-        table.lines().find_map(|line| {
-            let (mount, filesystem) = line.split_once(" - ")?;
-            let kind = filesystem.split(' ').next()?;
-            let words: Vec<_> = mount.split(' ').collect();
-            let path = words.get(4)?.replace("\\040", " ");
-            let suits = ["ext2", "ext3", "ext4", "xfs"].contains(&kind)
-                && device(words[2])? == wanted
-                && Path::new(&path).is_dir()
-                && device_of(Path::new(&path)).ok()? == wanted;
-            let root = File::open(suits.then_some(path)?).ok()?;
-            let xfs = kind == "xfs";
+        let is_there =
+            |found: fs::Metadata| found.is_dir() && found.dev() == makedev(wanted.0, wanted.1);
+        mounts::all().into_iter().find_map(|mount| {
+            let suits = ["ext2", "ext3", "ext4", "xfs"].contains(&mount.kind.as_str())
+                && mount.device == wanted
+                && fs::metadata(&mount.point).is_ok_and(is_there);
+            let root = File::open(suits.then_some(mount.point)?).ok()?;
+            let xfs = mount.kind == "xfs";
             Some(Self { root, xfs })
         })
     }

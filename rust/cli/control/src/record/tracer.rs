@@ -9,6 +9,7 @@ use nix::{
     fcntl::OFlag,
     mount::{mount, MsFlags},
 };
+use pagewise_text::note;
 use std::{
     fs::{self, File},
     io::{self, Read},
@@ -57,7 +58,7 @@ impl Instance {
 impl Drop for Instance {
     fn drop(&mut self) {
         if let Err(error) = fs::remove_dir(&self.0) {
-            eprintln!("pagewise: cannot remove {}: {error}", self.0.display());
+            note!("pagewise: cannot remove {}: {error}", self.0.display());
         }
     }
 }

@@ -74,6 +74,18 @@ impl Policy {
         value.map_or_else(String::new, |value| value.get_name().into())
     }
 
+    /// A bound on the memory of a cache of `pages`, once it has read so many.
+    pub(crate) fn bytes(self, pages: u64, read: u64) -> u64 {
+        let held = read.min(pages);
+        match self {
+            Self::Lru | Self::Clock | Self::Opt => 128 * held,
+            // Its own tables are whole from the start.
+            Self::Dulo | Self::DuloKernel => 32 * pages + 128 * held,
+            // They remember as many pages again as they hold.
+            Self::Arc | Self::Amsqm => 256 * read.min(2 * pages),
+        }
+    }
+
     pub(crate) fn build(
         self,
         pages: usize,

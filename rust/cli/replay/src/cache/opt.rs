@@ -4,7 +4,8 @@
 
 use super::{Access, Cache};
 use crate::hash::BlockMap;
-use crate::trace::Request;
+use crate::memory::Room;
+use crate::trace::{Request, Trace, BATCH};
 use anyhow::{ensure, Result};
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -12,28 +13,50 @@ use std::rc::Rc;
 const NEVER: u32 = u32::MAX;
 /// 4 GiB of positions.
 const MAX_ACCESSES: u64 = 1 << 30;
+/// A request in a vector that has just doubled.
+const BYTES_FOR_A_REQUEST: u64 = 2 * size_of::<Request>() as u64;
+/// An entry of a [`BlockMap`] while that doubles.
+const BYTES_FOR_A_BLOCK: u64 = 60;
+const TOO_LARGE: &str = "opt holds the whole trace; replay a part of it, or leave opt out";
 
-/// When each block is used.
+/// The whole trace, and when each block is used.
 pub(crate) struct Future {
+    pub(crate) requests: Vec<Request>,
     first: BlockMap<u32>,
     /// For each access, the next one to the same block.
     next: Vec<u32>,
 }
 
 impl Future {
-    pub(crate) fn of(requests: &[Request]) -> Result<Self> {
-        let count: u64 = requests.iter().map(|r| u64::from(r.pages)).sum();
-        ensure!(
-            count <= MAX_ACCESSES,
-            "the optimum takes at most {MAX_ACCESSES} accesses"
-        );
+    /// Reads to the end, if there is room for that and for what `caches` of [`Opt`] note of it.
+    pub(crate) fn read(trace: &mut Trace, caches: usize, room: &mut Room) -> Result<Self> {
+        let (mut requests, mut seen, mut count, mut bytes) = (Vec::new(), 0, 0, 0);
+        while trace.read(&mut requests)? {
+            count += Request::pages(&requests[seen..]);
+            seen = requests.len();
+            ensure!(
+                count <= MAX_ACCESSES,
+                "opt takes at most {MAX_ACCESSES} accesses"
+            );
+            bytes = (seen + BATCH) as u64 * BYTES_FOR_A_REQUEST + count * 4;
+            room.fits(bytes, TOO_LARGE)?;
+        }
+        room.take(bytes, TOO_LARGE)?;
+
         let mut first = BlockMap::default();
         let mut next = vec![NEVER; count as usize];
         let accesses = requests.iter().flat_map(Request::accesses).rev();
         for (time, access) in (0..count as u32).rev().zip(accesses) {
-            next[time as usize] = first.insert(access.block, time).unwrap_or(NEVER);
+            match first.insert(access.block, time) {
+                Some(later) => next[time as usize] = later,
+                None => room.take(BYTES_FOR_A_BLOCK * (1 + caches as u64), TOO_LARGE)?,
+            }
         }
-        Ok(Self { first, next })
+        Ok(Self {
+            requests,
+            first,
+            next,
+        })
     }
 }
 

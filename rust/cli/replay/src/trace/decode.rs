@@ -1,15 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Undoing compression and text encodings, which are told from the contents.
+//! Undoing text encodings, which are told from the contents.
 
 use anyhow::{bail, Context, Result};
-use flate2::read::MultiGzDecoder;
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, Cursor, Read};
 
 const HEAD_BYTES: u64 = 8192;
-const MAX_LAYERS: usize = 4;
 
 /// A stream whose first bytes can be looked at.
 pub(super) struct Peeked {
@@ -18,7 +14,7 @@ pub(super) struct Peeked {
 }
 
 impl Peeked {
-    fn new(mut rest: Box<dyn Read>) -> Result<Self> {
+    pub(super) fn new(mut rest: Box<dyn Read>) -> Result<Self> {
         let mut head = Vec::new();
         let read = rest.by_ref().take(HEAD_BYTES).read_to_end(&mut head);
         read.context("cannot read it")?;
@@ -27,78 +23,6 @@ impl Peeked {
 
     pub(super) fn into_reader(self) -> Box<dyn Read> {
         Box::new(Cursor::new(self.head).chain(self.rest))
-    }
-}
-
-pub(super) fn decompress(mut input: Box<dyn Read>) -> Result<Peeked> {
-    for _ in 0..MAX_LAYERS {
-        let peeked = Peeked::new(input)?;
-        input = match peeked.head[..] {
-            [0x1f, 0x8b, 8, ..] => Box::new(MultiGzDecoder::new(peeked.into_reader())),
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(Zstd {
-                input: BufReader::new(peeked.into_reader()),
-                frame: FrameDecoder::new(),
-            }),
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => {
-                bail!("it is compressed by xz: pipe it from xzcat")
-            }
-            [b'B', b'Z', b'h', ..] => bail!("it is compressed by bzip2: pipe it from bzcat"),
-            [b'P', b'K', 3, 4, ..] => {
-                bail!("it is a zip archive or a spreadsheet: export the trace")
-            }
-            [_, 0x74, 0x61, 0x65, ..] if peeked.head.contains(&0) => {
-                bail!("it is the raw output of blktrace: pipe it through blkparse")
-            }
-            _ => return Ok(peeked),
-        };
-    }
-    bail!("it is compressed too many times over")
-}
-
-/// Reads every frame of a zstd stream; the library's reader stops after one.
-struct Zstd {
-    input: BufReader<Box<dyn Read>>,
-    frame: FrameDecoder,
-}
-
-impl Zstd {
-    /// Starts the next frame, and returns whether there was one.
-    fn next_frame(&mut self) -> io::Result<bool> {
-        let stored = self.frame.get_checksum_from_data();
-        if stored.is_some() && stored != self.frame.get_calculated_checksum() {
-            return Err(io::Error::other("the zstd checksum is wrong"));
-        }
-        while !self.input.fill_buf()?.is_empty() {
-            let skip = match self.frame.reset(&mut self.input) {
-                Ok(()) => return Ok(true),
-                Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                    length,
-                    ..
-                })) => length,
-                Err(error) => return Err(damaged(error)),
-            };
-            io::copy(&mut self.input.by_ref().take(skip.into()), &mut io::sink())?;
-        }
-        Ok(false)
-    }
-}
-
-fn damaged(error: FrameDecoderError) -> io::Error {
-    io::Error::other(format!("the zstd data is damaged or cut short ({error})"))
-}
-
-impl Read for Zstd {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.frame.can_collect() == 0 {
-            if !self.frame.is_finished() {
-                let strategy = BlockDecodingStrategy::UptoBlocks(1);
-                let decoded = self.frame.decode_blocks(&mut self.input, strategy);
-                decoded.map_err(damaged)?;
-            } else if !self.next_frame()? {
-                return Ok(0);
-            }
-        }
-        self.frame.read(buffer)
     }
 }
 

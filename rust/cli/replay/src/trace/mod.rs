@@ -3,6 +3,7 @@
 //! Reading traces.
 
 mod blkparse;
+mod compression;
 mod decode;
 mod lackey;
 mod lines;
@@ -12,9 +13,12 @@ mod table;
 
 use crate::cache::{Access, Kind};
 use anyhow::{bail, ensure, Context, Result};
+use compression::Allowance;
 use lines::Lines;
 use std::io::Read;
 
+/// Requests that each cache takes at a time, so that it stays in the processor's.
+pub(crate) const BATCH: usize = 16384;
 const PAGE_BYTES: u64 = 4096;
 const MAX_REQUEST_BYTES: u64 = 1 << 30;
 
@@ -52,6 +56,11 @@ impl Request {
         })
     }
 
+    /// The accesses that the requests make.
+    pub(crate) fn pages(requests: &[Self]) -> u64 {
+        requests.iter().map(|r| u64::from(r.pages)).sum()
+    }
+
     pub(crate) fn end(&self) -> u64 {
         self.block.wrapping_add(self.pages.into())
     }
@@ -64,10 +73,36 @@ impl Request {
     }
 }
 
-pub(crate) trait Trace {
-    fn next(&mut self) -> Result<Option<Request>>;
+pub(crate) struct Trace {
+    source: Box<dyn Source>,
+    allowance: Allowance,
+    /// A terminal would wait for more if it were read again.
+    ended: bool,
+}
+
+impl Trace {
+    /// Adds a batch to `requests`, and returns whether there were any.
+    pub(crate) fn read(&mut self, requests: &mut Vec<Request>) -> Result<bool> {
+        let before = requests.len();
+        while !self.ended && requests.len() < before + BATCH {
+            let request = self.source.next()?;
+            self.ended = request.is_none();
+            self.allowance.earn();
+            requests.extend(request);
+        }
+        Ok(requests.len() > before)
+    }
 
     /// What the trace has shown to be missing from it, once it has been read.
+    pub(crate) fn flaws(&self) -> Vec<String> {
+        self.source.flaws()
+    }
+}
+
+trait Source {
+    fn next(&mut self) -> Result<Option<Request>>;
+
+    /// See [`Trace::flaws`].
     fn flaws(&self) -> Vec<String> {
         Vec::new()
     }
@@ -130,8 +165,9 @@ pub(crate) struct TraceOptions {
     action: String,
 }
 
-pub(crate) fn open(input: Box<dyn Read>, options: &TraceOptions) -> Result<Box<dyn Trace>> {
-    let mut input = decode::decompress(input)?;
+pub(crate) fn open(input: Box<dyn Read>, options: &TraceOptions) -> Result<Trace> {
+    let allowance = Allowance::new();
+    let mut input = compression::decompress(input, &allowance)?;
     let mut format = options.format;
     if format != Format::OracleGeneral {
         match decode::Encoding::of(&input.head)? {
@@ -151,16 +187,21 @@ pub(crate) fn open(input: Box<dyn Read>, options: &TraceOptions) -> Result<Box<d
         }
     }
     let input = input.into_reader();
-    Ok(match format {
+    let source = match format {
         Format::Auto | Format::Csv => text(input, table::Table::new(options)),
         Format::OracleGeneral => Box::new(oracle::Oracle::new(input, options)),
         Format::Blkparse => text(input, blkparse::Blkparse::new(options)),
         Format::Lackey => text(input, lackey::Lackey),
         Format::Pagewise => text(input, recorded::Recorded::default()),
+    };
+    Ok(Trace {
+        source,
+        allowance,
+        ended: false,
     })
 }
 
-fn text(input: Box<dyn Read>, parser: impl Parser + 'static) -> Box<dyn Trace> {
+fn text(input: Box<dyn Read>, parser: impl Parser + 'static) -> Box<dyn Source> {
     Box::new(Text {
         lines: Lines::new(input),
         parser,
@@ -174,7 +215,7 @@ struct Text<P> {
     found: bool,
 }
 
-impl<P: Parser> Trace for Text<P> {
+impl<P: Parser> Source for Text<P> {
     fn next(&mut self) -> Result<Option<Request>> {
         while let Some((number, line)) = self.lines.next()? {
             let request = self.parser.line(line);

@@ -2,7 +2,7 @@
 
 //! libCacheSim's oracleGeneral: records of a time, an id, a size and the id's next access.
 
-use super::{Request, Trace, TraceOptions, PAGE_BYTES};
+use super::{Request, Source, TraceOptions, PAGE_BYTES};
 use anyhow::{ensure, Context, Result};
 use std::io::{BufRead, BufReader, Read};
 
@@ -36,6 +36,10 @@ impl Oracle {
         let next = i64::from_le_bytes(record[16..].try_into()?);
         // The format has no signature; this is all that tells it from other binary data.
         ensure!(
+            record != [0; RECORD_BYTES],
+            "it is all zeros, so the file has a hole or is not a trace"
+        );
+        ensure!(
             matches!(next, -2..0x1_0000_0000_0000 | i64::MAX),
             "its next access is {next}, so the file is damaged or is not a trace"
         );
@@ -46,7 +50,7 @@ impl Oracle {
     }
 }
 
-impl Trace for Oracle {
+impl Source for Oracle {
     fn next(&mut self) -> Result<Option<Request>> {
         self.number += 1;
         let record = self.record();

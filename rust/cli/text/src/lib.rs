@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads the files that users write, and tells them what is wrong.
+//!
+//! Whatever a file holds, reading it takes bounded time, memory and stack, and a
+//! message about it is short.
+
+mod file;
+mod message;
+mod screen;
+mod toml;
+
+pub use file::read;
+pub use message::{explain, shorten, tell};
+pub use toml::{Fault, Toml};

@@ -4,6 +4,7 @@
 //!
 //! Every file is first cached on node 0. Page `n` of it starts with the word `n + 1`.
 
+mod frames;
 mod map;
 mod placement;
 mod race;
@@ -82,6 +83,7 @@ fn main() -> ExitCode {
             semantics::TESTS,
             requests::TESTS,
             race::TESTS,
+            frames::TESTS,
         ]
         .concat(),
     )

@@ -87,7 +87,7 @@ impl Race<'_> {
     fn disturb(&self, random: &mut fastrand::Rng, value: u64) -> Result<()> {
         match random.u8(..24) {
             0 => kit::write("/proc/sys/vm/drop_caches", 1),
-            1 => kit::write("/sys/devices/system/node/node0/compact", 1),
+            1 => kit::write("/proc/sys/vm/compact_memory", 1),
             2 => ncc().disable().and_then(|()| ncc().enable()),
             3 => ncc().set("promote", random.u8(..2)),
             4..8 => self.meddle(random),

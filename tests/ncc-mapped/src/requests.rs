@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Requests to move, drop or retire pages treat a replica as they would the page that it stands for.
+//! Requests to move or drop pages treat a replica as they would the page that it stands for.
 
 use crate::map::{check, in_child, Map, PAGE};
 use crate::{intact, ncc, replicated, PAGES};
 use anyhow::{ensure, Result};
 use libc::{MAP_SHARED, MPOL_BIND};
 use pagewise_kit::{self as kit, Test};
-use std::os::{fd::AsRawFd, unix::fs::FileExt};
+use std::os::fd::AsRawFd;
 use std::{fs::File, path::Path};
 
 const MPOL_MF_STRICT: usize = 1;
@@ -30,7 +30,6 @@ pub const TESTS: &[Test] = &[
     ("pageout spares a page whose replica is mapped", || {
         spares(page_out)
     }),
-    ("a failed replica is not used again", failure),
 ];
 
 pub fn move_pages(map: &Map) -> Result<()> {
@@ -100,24 +99,5 @@ fn spares(request: fn(&Path) -> Result<()>) -> Result<()> {
     let result = unsafe { libc::mincore(map.address(0), PAGES * PAGE, cached.as_mut_ptr()) };
     check("mincore", result.into())?;
     ensure!(cached == [1; PAGES] && intact(&map), "pages were evicted");
-    Ok(())
-}
-
-fn frame(map: &Map, page: usize) -> Result<u64> {
-    let (mut entry, number) = ([0; 8], map.address(page) as usize / PAGE);
-    map.word(page);
-    File::open("/proc/self/pagemap")?.read_exact_at(&mut entry, number as u64 * 8)?;
-    Ok(u64::from_ne_bytes(entry) & ((1 << 55) - 1))
-}
-
-fn failure() -> Result<()> {
-    let retire = Path::new("/sys/devices/system/memory/soft_offline_page");
-    if !retire.exists() {
-        return Err(kit::skip("this kernel does not handle memory failure"));
-    }
-    let (_, map) = replicated(MAP_SHARED)?;
-    let failed = frame(&map, 200)?;
-    kit::write(retire, format!("{:#x}", failed * PAGE as u64))?;
-    ensure!(frame(&map, 200)? != failed && intact(&map));
     Ok(())
 }

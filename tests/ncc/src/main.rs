@@ -7,6 +7,7 @@ mod adapt;
 mod change;
 mod exercise;
 mod memory;
+mod nfs;
 mod race;
 mod rig;
 mod serve;
@@ -19,6 +20,7 @@ fn main() -> ExitCode {
         serve::TESTS,
         change::TESTS,
         race::TESTS,
+        nfs::TESTS,
         exercise::TESTS,
         adapt::TESTS,
         memory::TESTS,

@@ -26,6 +26,7 @@ pub const TESTS: &[Test] = &[
     ("race_deferred_copy", deferred),
     ("race_eviction", || disturbed(|_, sample| sample.evict())),
     ("race_migration", || disturbed(migrate)),
+    ("race_compaction", || disturbed(compact)),
     ("race_switching", || disturbed(switch)),
     ("race_reloading", || disturbed(reload)),
 ];
@@ -59,6 +60,10 @@ fn migrate(_: &Ncc, sample: &Sample) -> Result<()> {
         Map::view(&sample.file)?.nodes(Some(node))?;
     }
     Ok(())
+}
+
+fn compact(_: &Ncc, _: &Sample) -> Result<()> {
+    kit::write(format!("/sys/devices/system/node/node{AWAY}/compact"), 1)
 }
 
 fn switch(ncc: &Ncc, _: &Sample) -> Result<()> {

@@ -18,10 +18,13 @@ use std::{
 };
 
 pub const TESTS: &[Test] = &[
-    ("serve_read", || served(read)),
-    ("serve_readv", || served(readv)),
-    ("serve_splice", || served(|file| drain(spliced(file)?))),
-    ("serve_sendfile", || served(sent)),
+    ("serve_read", || served(read, 13)),
+    ("serve_readv", || served(readv, 13)),
+    ("serve_splice", || {
+        served(|file| drain(spliced(file)?), SPLICED)
+    }),
+    ("serve_sendfile", || served(sent, SPLICED)),
+    ("serve_no_end_that_may_grow", growing_end),
     ("serve_large_folios", large_folios),
     ("serve_after_threshold", after_threshold),
     ("serve_local_reads_in_place", local_reads_in_place),
@@ -33,6 +36,8 @@ pub const TESTS: &[Test] = &[
 /// The part that each call reads: it starts and ends inside a page, and fits a pipe.
 const OFFSET: usize = 3 * PAGE + 100;
 const BYTES: usize = 12 * PAGE;
+/// Of its 13 pages, the first is never spliced from a replica: it may be the rest of a piece.
+const SPLICED: u64 = 12;
 
 fn read(file: &File) -> Result<Vec<u8>> {
     let mut data = vec![0; BYTES];
@@ -68,7 +73,7 @@ fn drain(mut source: impl Read) -> Result<Vec<u8>> {
 }
 
 /// The call makes replicas by itself, and is then served from them.
-fn served(call: fn(&File) -> Result<Vec<u8>>) -> Result<()> {
+fn served(call: fn(&File) -> Result<Vec<u8>>, pages: u64) -> Result<()> {
     let ncc = Ncc::on(&[])?;
     let sample = Sample::new(32 * PAGE)?;
     kit::pin_to_node(AWAY)?;
@@ -83,9 +88,25 @@ fn served(call: fn(&File) -> Result<Vec<u8>>) -> Result<()> {
     once()?;
     let (served, replicas) = (ncc.growth("replica_reads", once)?, ncc.replicas()?);
     ensure!(
-        (served, replicas) == (13, 13),
+        (served, replicas) == (pages, pages),
         "{served} served, {replicas} made"
     );
+    Ok(())
+}
+
+/// A request that the file's end cuts short may go on in the same page, if the file grows.
+fn growing_end() -> Result<()> {
+    const SIZE: usize = 2 * PAGE + 100;
+    let (ncc, sample) = (Ncc::on(&[])?, Sample::new(SIZE)?);
+    ncc.replicate(&sample)?;
+    for (wanted, expected) in [(SIZE, 3), (SIZE + 1, 2)] {
+        let served = ncc.growth("replica_reads", || {
+            let (out, into) = UnixStream::pair()?;
+            sendfile(into, &sample.file, Some(&mut 0), wanted)?;
+            same(&drain(out)?, &sample.data, 0)
+        })?;
+        ensure!(served == expected, "{served} pages of {wanted} bytes");
+    }
     Ok(())
 }
 
@@ -145,7 +166,7 @@ fn pipe_across_unload() -> Result<()> {
     let sample = ncc.replicated(32)?;
     let before = ncc.stat("replica_reads")?;
     let pipe = spliced(&sample.file)?;
-    ensure!(ncc.stat("replica_reads")? - before == 13);
+    ensure!(ncc.stat("replica_reads")? - before == SPLICED);
 
     kit::unload_module()?;
     // Had the replicas been freed, this would take their pages and clear them.

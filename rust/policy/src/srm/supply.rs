@@ -45,7 +45,7 @@ pub(super) enum Kind {
     LargeFile,
     SmallReads,
     SmallWrites,
-    /// These use only memory that is lying free, and cannot be migrated.
+    /// These use only memory that is lying free.
     Replicas,
 }
 
@@ -323,7 +323,7 @@ impl<H: Host> Supply<'_, H> {
         unused: impl Fn(usize) -> bool,
     ) -> Option<Stock> {
         let threshold = outlook.tuning.threshold;
-        // Nothing can empty the blocks that replicas break up, so those get a smaller share.
+        // A file's size says nothing of how many replicas follow, so those get a share.
         let (pages, extra) = match (demand.kind, outlook.zone.spare / 4) {
             (Kind::Replicas, share) => (self.geometry.per_color(share), share),
             _ => (demand.pages, 0),

@@ -29,9 +29,7 @@ fn map(pages: usize) -> Result<*mut u64> {
 /// Takes memory until it is killed.
 pub fn hog() -> Result<()> {
     loop {
-        let mut heap = Heap::new(1024)?;
-        heap.fill(0..1024, 1);
-        std::mem::forget(heap);
+        std::mem::forget(Heap::dense(1024)?);
     }
 }
 
@@ -47,6 +45,13 @@ impl Heap {
     pub fn sparse(pages: usize) -> Result<Self> {
         let mut heap = Self::new(pages)?;
         heap.fill(0..1, 1);
+        Ok(heap)
+    }
+
+    /// With every page touched.
+    pub fn dense(pages: usize) -> Result<Self> {
+        let mut heap = Self::new(pages)?;
+        heap.fill(0..pages, u64::MAX);
         Ok(heap)
     }
 

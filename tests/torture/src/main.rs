@@ -7,6 +7,7 @@ mod chaos;
 mod compile;
 mod file;
 mod hostile;
+mod largest;
 mod locks;
 mod outside;
 mod reloads;
@@ -76,6 +77,7 @@ fn main() -> ExitCode {
     let outcome = match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["--worker", kind, seed] => work::worker(kind, seed.parse().unwrap_or_default()),
         ["--greedy"] => unprivileged::greedy(),
+        ["--grow", steps] => largest::grow(steps.parse().unwrap_or_default()),
         ["--hog"] => anon::hog(),
         _ => {
             let general: &[kit::Test] = &[
@@ -86,7 +88,9 @@ fn main() -> ExitCode {
                 ("reloads leak nothing", reloads::run),
                 ("selftests that pass on stock still pass", selftests::run),
             ];
-            return kit::run(&[general, hostile::TESTS, unprivileged::TESTS].concat());
+            return kit::run(
+                &[general, largest::TESTS, hostile::TESTS, unprivileged::TESTS].concat(),
+            );
         }
     };
     match outcome {

@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The largest job that lives with every policy off, less the bookkeeping, lives with each one on.
+//!
+//! For a guest with two nodes and no swap. Before each job the policies get something to hold: a
+//! file of node 0 that node 1 has read, and that many mappings share.
+
+use crate::anon::Heap;
+use crate::work::PAGE;
+use anyhow::{bail, ensure, Result};
+use pagewise_kit::{self as kit, Cgroup, Policy, Test};
+use std::io::{Error, Write};
+use std::os::{fd::AsRawFd, unix::process::ExitStatusExt};
+use std::{env, fs::File, io, process::Stdio, ptr, sync::Barrier, thread};
+
+pub const TESTS: &[Test] = &[
+    ("largest job lives under memory.max", || {
+        lives(&[("memory.max", "48M")], 0)
+    }),
+    ("largest job lives bound to a node", || {
+        lives(&[("cpuset.mems", "1")], bookkeeping()?)
+    }),
+    ("largest job lives on the whole machine", || {
+        lives(&[], bookkeeping()?)
+    }),
+];
+
+const MIB: usize = (1 << 20) / PAGE;
+/// A job grows by this many pages at a time, in each of its threads.
+const STEP: usize = 64;
+const THREADS: usize = 4;
+/// What differs between two kills of one job: the steps under way, and the CPUs' cached pages.
+const NOISE: usize = 2 * MIB;
+const FILE: usize = 24 * MIB;
+const MAPPINGS: usize = 512;
+
+/// The share of memory that the manual allows the policies, in pages. No cgroup pays for it.
+fn bookkeeping() -> Result<usize> {
+    Ok(kit::meminfo("MemTotal")? as usize / 4 * 15 / 1000)
+}
+
+/// The body of a job: takes so many steps and keeps their memory. Prints a byte for each.
+pub fn grow(steps: usize) -> Result<()> {
+    kit::write("/proc/self/oom_score_adj", 1000)?;
+    let all_grown = Barrier::new(THREADS);
+    let grow = || {
+        let heaps = (0..steps / THREADS).map(|_| {
+            let heap = Heap::dense(STEP)?;
+            io::stderr().write_all(b".")?;
+            Ok(heap)
+        });
+        let heaps: Result<Vec<Heap>> = heaps.collect();
+        all_grown.wait();
+        heaps.map(drop)
+    };
+    thread::scope(|scope| {
+        let threads = [(); THREADS].map(|()| scope.spawn(grow));
+        let join = |thread: thread::ScopedJoinHandle<_>| thread.join().expect("no panic");
+        threads.into_iter().try_for_each(join)
+    })
+}
+
+/// A read-only mapping of the whole file.
+struct View(*mut u8);
+
+impl View {
+    /// With its first `pages` read.
+    fn new(file: &File, pages: usize) -> Result<Self> {
+        let (fd, bytes, flags) = (file.as_raw_fd(), FILE * PAGE, libc::MAP_SHARED);
+        // SAFETY: The kernel picks a free address.
+        let base = unsafe { libc::mmap(ptr::null_mut(), bytes, libc::PROT_READ, flags, fd, 0) };
+        ensure!(base != libc::MAP_FAILED, "mmap: {}", Error::last_os_error());
+        for page in 0..pages.min(FILE) {
+            // SAFETY: The page is inside the mapping.
+            unsafe { base.cast::<u8>().add(page * PAGE).read_volatile() };
+        }
+        Ok(Self(base.cast()))
+    }
+}
+
+impl Drop for View {
+    fn drop(&mut self) {
+        // SAFETY: Nothing refers to the mapping any more.
+        unsafe { libc::munmap(self.0.cast(), FILE * PAGE) };
+    }
+}
+
+/// A file that both nodes use. Its many mappings make each page slow to unmap.
+fn shared_file() -> Result<Vec<View>> {
+    let (path, ncc) = (kit::disk()?.join("shared"), Policy::new("ncc"));
+    File::create(&path)?.set_len((FILE * PAGE) as u64)?;
+    let file = File::open(&path)?;
+    let read = || io::copy(&mut File::open(&path)?, &mut io::sink());
+    kit::pin_to_node(0)?;
+    read()?;
+    let mut views = vec![View::new(&file, FILE)?];
+
+    kit::pin_to_node(1)?;
+    // ncc copies nothing for a second after reclaim, which the job before this one caused.
+    kit::wait_until("replicas", 120, || {
+        read().and_then(|_| read())?;
+        Ok(ncc.get("enabled")? == "0" || ncc.stat("replicas")? as usize >= FILE / 2)
+    })?;
+    for index in 0..MAPPINGS {
+        views.push(View::new(&file, if index < 2 { FILE } else { 1 })?);
+    }
+    kit::unpin()?;
+    Ok(views)
+}
+
+/// Runs a job of so many pages in a group with these limits. If it is killed, returns its size.
+fn killed_at(limits: &[(&str, &str)], pages: usize) -> Result<Option<usize>> {
+    let group = Cgroup::new("largest")?;
+    for (file, value) in limits {
+        group.set(file, value)?;
+    }
+    let _views = shared_file()?;
+    let mut job = group.command(env::current_exe()?);
+    job.args(["--grow", &(pages / STEP).to_string()]);
+    let output = job.stdin(Stdio::null()).output()?;
+    if output.status.signal() == Some(libc::SIGKILL) {
+        return Ok(Some(output.stderr.len() * STEP));
+    }
+    ensure!(output.status.success(), "{output:?}");
+    Ok(None)
+}
+
+fn lives(limits: &[(&str, &str)], allowance: usize) -> Result<()> {
+    let endless = 2 * kit::meminfo("MemTotal")? as usize / 4;
+    for mglru in [false, true] {
+        kit::set_mglru(mglru)?;
+        let largest = killed_at(limits, endless)?.unwrap_or(0);
+        ensure!(largest > 32 * MIB, "with all off, only {largest} pages");
+        let pages = largest - allowance - NOISE;
+        for policy in Policy::all()? {
+            let _on = policy.hold("enabled", 1)?;
+            if let Some(reached) = killed_at(limits, pages)? {
+                bail!("{policy:?}, MGLRU {mglru}: killed at {reached} pages of {largest}");
+            }
+        }
+    }
+    Ok(())
+}

@@ -97,13 +97,16 @@ Each is misspelt, or ruled out by 'depends on' or 'select' in Linux's Kconfig fi
 }
 
 # Reduce Kbuild's output to a line for every 100 files, and its complaints.
+# Not in awk: Debian's waits for a full buffer, which can take the whole build.
 progress() {
-	awk -v name="$flavour" '
-		/^  [A-Z][A-Z0-9_]+ |^Kernel: |^mkdir -p / {
-			if (++n % 100 == 0) { printf "    %s: %d files built\n", name, n; fflush() }
-			next
-		}
-		{ print; fflush() }' >&2
+	local line count=0 step='^(  [A-Z][A-Z0-9_]+|Kernel:|mkdir -p|ln -sf) '
+	while IFS= read -r line || [ -n "$line" ]; do
+		if [[ ! $line =~ $step ]]; then
+			printf '%s\n' "$line"
+		elif ((++count % 100 == 0)); then
+			echo "    $flavour: $count files built"
+		fi
+	done >&2
 }
 
 build_kernel() {

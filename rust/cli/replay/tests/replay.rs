@@ -214,12 +214,14 @@ fn every_form_of_a_trace_gives_the_same_result() {
 #[test]
 fn bad_input_is_refused_with_its_cause() {
     let event = "8,0 1 7 0.01 99 Q R 0 + 8 [cat]\n";
-    let cases: [(&str, Vec<u8>, &str); 22] = [
+    let cases: [(&str, Vec<u8>, &str); 24] = [
         ("", "1\r\n\r\n2x\r\n".into(), "line 3: \"2x\" is not"),
         ("", "1\n-2\n".into(), "line 2"),
         ("", "1\n18446744073709551616\n".into(), "line 2"),
         ("", "1\n1,234\n".into(), "line 2"),
         ("", "block\nabc\n1\n".into(), "line 2"),
+        ("", "block,size\n#N/A,1\n2,1\n".into(), "line 2"),
+        ("", "1\n#REF!\n2\n".into(), "line 2"),
         ("", "1,2\n".into(), "--column"),
         ("--column 3", "1,2\n".into(), "no column \"3\""),
         ("", "op,lbn\nR,1\nR\n".into(), "line 3"),

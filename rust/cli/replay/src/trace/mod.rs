@@ -240,7 +240,14 @@ impl<P: Parser> Source for Text<P> {
 /// Whether a line is a comment, or a separator such as `*`, `-----` or `,,,`.
 fn is_filler(line: &[u8]) -> bool {
     let separator = |byte: &u8| b"*-=_~+|,;:\"' \t".contains(byte);
-    matches!(line, [b'#' | b'%', ..] | [b'/', b'/', ..]) || line.iter().all(separator)
+    let comment = matches!(line, [b'#' | b'%', ..] | [b'/', b'/', ..]);
+    (comment && !is_error_cell(line)) || line.iter().all(separator)
+}
+
+/// Whether a line starts with what a spreadsheet puts in a cell that it cannot work out.
+fn is_error_cell(line: &[u8]) -> bool {
+    let errors = "#N/A #REF! #VALUE! #DIV/0! #NAME? #NUM! #NULL! #SPILL! #CALC!".split(' ');
+    errors.map(str::as_bytes).any(|cell| line.starts_with(cell))
 }
 
 /// The start of a field, fit for a message.

@@ -34,23 +34,30 @@ fn frames(map: &Map) -> Result<Vec<u64>> {
     (0..map.pages).map(|page| frame(map, page)).collect()
 }
 
-/// Two files' replicas are made in turn, and one file goes. The other's low ones fill its gaps.
+/// Two files' replicas are made in turn, and the larger file goes. Compaction fills the highest gaps
+/// with the lowest pages, so there must be far more gaps than the node has other pages.
 fn compaction(stay_mapped: bool) -> Result<()> {
-    const MANY: usize = 8 * PAGES;
+    const MANY: usize = 2 * PAGES;
+    const GAP: usize = 11;
+    kit::drop_caches()?;
     restart(false)?;
     // A page on a CPU's list of freed ones is no gap.
     let mut settings = Settings::default();
     settings.set("/proc/sys/vm/percpu_pagelist_high_fraction", 1 << 20)?;
-    let [path, other] = ["mapped", "other"].map(|name| create(name, &numbered(MANY)));
-    let (path, other) = (path?, other?);
-    let files = [File::open(&path)?, File::open(&other)?];
-    for page in (0..MANY).chain(0..MANY) {
-        for file in &files {
-            file.read_exact_at(&mut [0; 8], (page * PAGE) as u64)?;
+    let (path, filler) = (create("mapped", &numbered(MANY))?, create("filler", &[])?);
+    File::create(&filler)?.set_len((MANY * GAP * PAGE) as u64)?;
+    let files = [(File::open(&path)?, 1), (File::open(&filler)?, GAP)];
+    let mut buffer = vec![0; GAP * PAGE];
+    for node in [0, 1, 1] {
+        kit::pin_to_node(node)?;
+        for turn in 0..MANY {
+            for (file, pages) in &files {
+                file.read_exact_at(&mut buffer[..pages * PAGE], (turn * pages * PAGE) as u64)?;
+            }
         }
     }
     drop(files);
-    fs::remove_file(other)?;
+    fs::remove_file(filler)?;
     let map = third_pass(&path, MAP_SHARED)?;
     let (before, copied) = (frames(&map)?, ncc().stat("copied")?);
     let kept = stay_mapped.then_some(map);
@@ -59,7 +66,8 @@ fn compaction(stay_mapped: bool) -> Result<()> {
     let map = kept.map_or_else(|| Map::read_only(&path, MAP_SHARED), Ok)?;
     let after = frames(&map)?;
     let moved = before.iter().zip(after).filter(|(a, b)| *a != b).count();
-    ensure!(moved >= MANY / 4, "only {moved} of {MANY} moved");
+    println!("# {moved} of {MANY} moved");
+    ensure!(moved >= MANY / 4, "too few moved");
     ensure!(ncc().stat("copied")? == copied, "some were made again");
     ensure!(map.percent_on(1)? >= 97 && intact(&map));
     Ok(())

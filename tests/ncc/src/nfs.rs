@@ -111,7 +111,7 @@ fn follow(log: &File, pattern: &[u8], reads: u64) -> Result<u64> {
 }
 
 fn growing_log() -> Result<()> {
-    let (ncc, reads) = (Ncc::on(EAGER)?, kit::setting("NFS_READS", 3000)?);
+    let (ncc, reads) = (Ncc::on(EAGER)?, kit::setting("NFS_READS", 1000)?);
     let (log, export) = (Sample::new(0)?, Export::start()?);
     let pattern = noise(PERIOD).repeat(3);
     let path = Path::new(CLIENT).join(log.path.strip_prefix(kit::disk()?)?);

@@ -24,6 +24,8 @@ fn served() -> Result<()> {
     }
     kit::pin_to_node(0)?;
     fs::copy("/run/pagewise/busybox", top.join("image/busybox"))?;
+    // Past a node's share of dirty pages, or of memory, new ones would go to the other node.
+    kit::drop_caches()?;
     fs::write(top.join("image/data"), vec![b'x'; PAGES as usize * 4096])?;
     nix::unistd::sync();
     kit::pin_to_node(1)?;

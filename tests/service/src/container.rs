@@ -23,9 +23,10 @@ fn served() -> Result<()> {
         fs::create_dir_all(top.join(folder))?;
     }
     kit::pin_to_node(0)?;
-    fs::copy("/run/pagewise/busybox", top.join("image/busybox"))?;
     // Past a node's share of dirty pages, or of memory, new ones would go to the other node.
     kit::drop_caches()?;
+    fs::copy("/run/pagewise/busybox", top.join("image/busybox"))?;
+    nix::unistd::sync();
     fs::write(top.join("image/data"), vec![b'x'; PAGES as usize * 4096])?;
     nix::unistd::sync();
     kit::pin_to_node(1)?;

@@ -55,8 +55,8 @@ pub fn faults() -> Result<()> {
 }
 
 pub fn threshold() -> Result<()> {
-    forget_colors()?;
     for threshold in [32, 256] {
+        forget_colors()?;
         let _srm = Srm::with(&[("threshold", threshold)])?;
         let mut runs = scanned(2 * LARGE)?.runs(COLORS);
         runs.sort_unstable();

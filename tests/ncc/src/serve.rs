@@ -2,7 +2,7 @@
 
 //! Which reads make replicas, and which are served from them.
 
-use crate::rig::{on_xfs, same, Ncc, Sample, AWAY, HOME, PATIENCE};
+use crate::rig::{on_xfs, same, Ncc, Sample, AWAY, HOME};
 use crate::sys::{Map, PAGE};
 use anyhow::{ensure, Result};
 use nix::{
@@ -30,7 +30,7 @@ pub const TESTS: &[Test] = &[
     ("serve_local_reads_in_place", local_reads_in_place),
     ("serve_no_block_device", no_block_device),
     ("serve_pipe_across_unload", pipe_across_unload),
-    ("serve_few_dropped_replicas_to_pipes", pipes_keep_little),
+    ("serve_few_replicas_to_pipes", pipes_keep_little),
 ];
 
 /// The part that each call reads: it starts and ends inside a page, and fits a pipe.
@@ -175,24 +175,34 @@ fn pipe_across_unload() -> Result<()> {
     same(&found?, &sample.data[OFFSET..][..BYTES], OFFSET)
 }
 
-/// No cgroup pays for a replica that only a pipe still holds.
+/// Reclaim cannot free a replica that a pipe holds, and no cgroup pays for it.
 fn pipes_keep_little() -> Result<()> {
     const PAGES: usize = 16;
     let ncc = Ncc::on(&[])?;
-    let cap = kit::meminfo("MemTotal")? as usize / 4 / 128;
-    let sample = ncc.replicated(cap + 2 * PAGES)?;
+    let meminfo = format!("/sys/devices/system/node/node{AWAY}/meminfo");
+    let cap = kit::field(meminfo, "MemTotal")? / 4 / 128;
+    let sample = ncc.replicated(4 * cap as usize)?;
     let mut pipes = Vec::new();
-    for page in (0..cap + PAGES).step_by(PAGES) {
-        let (out, into) = nix::unistd::pipe()?;
-        let (offset, flags) = (&mut ((page * PAGE) as i64), SpliceFFlags::empty());
-        splice(&sample.file, Some(offset), into, None, PAGES * PAGE, flags)?;
-        pipes.push(out);
-    }
+    let mut fill_pipes = || {
+        for page in (0..sample.pages() as usize).step_by(PAGES) {
+            let (out, into) = nix::unistd::pipe()?;
+            let (offset, flags) = (&mut ((page * PAGE) as i64), SpliceFFlags::empty());
+            splice(&sample.file, Some(offset), into, None, PAGES * PAGE, flags)?;
+            pipes.push(out);
+        }
+        Ok(())
+    };
+    let held = ncc.growth("replica_reads", &mut fill_pipes)?;
+    ensure!((cap * 9 / 10..=cap).contains(&held), "{held} of {cap}");
+
+    // Those still count once they have been dropped, and the policy with them.
     ncc.disable()?;
     ncc.enable()?;
     ncc.replicate(&sample)?;
-    let lent = || ncc.growth("replica_reads", || spliced(&sample.file).map(drop));
-    ensure!(lent()? == 0, "a pipe got yet another replica");
+    let more = ncc.growth("replica_reads", fill_pipes)?;
+    ensure!(held + more <= cap, "{held} and {more} of {cap}");
     drop(pipes);
-    kit::wait_until("pipes to get replicas again", PATIENCE, || Ok(lent()? > 0))
+    let lent = ncc.growth("replica_reads", || spliced(&sample.file).map(drop))?;
+    ensure!(lent == SPLICED, "{lent} once the pipes had gone");
+    Ok(())
 }

@@ -132,7 +132,7 @@ pub struct Config {
         help_heading = "Machine"
     )]
     pub cpuless: Vec<u32>,
-    /// QEMU's CPU model [default: max; exact: max,-erms,-fsrm]
+    /// QEMU's CPU model [default: max,-erms,-fsrm; under KVM: host]
     #[arg(long, value_name = "MODEL", help_heading = "Machine")]
     pub cpu: Option<String>,
     /// KVM or emulation; auto takes KVM where it works

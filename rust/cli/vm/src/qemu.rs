@@ -33,6 +33,8 @@ use std::{
 
 /// x86's limit on the kernel's command line.
 const MAX_COMMAND_LINE: usize = 2047;
+/// QEMU emulates "rep movsb" a byte at a time, so Linux and libc must not think it fast.
+const EMULATED_CPU: &str = "max,-erms,-fsrm";
 
 /// QEMU with no devices, so no network, that exits instead of rebooting.
 pub(crate) fn bare(layout: &Layout) -> Result<Command> {
@@ -125,9 +127,8 @@ fn processor(config: &Config, layout: &Layout) -> Result<Vec<(&'static str, Stri
     );
     let (accel, cpu) = match (kvm, config.exact) {
         (true, _) => ("kvm", "host"),
-        // "rep movsb" would count as an instruction for each byte.
-        (_, true) => ("tcg,thread=single", "max,-erms,-fsrm"),
-        _ => ("tcg,thread=multi", "max"),
+        (_, true) => ("tcg,thread=single", EMULATED_CPU),
+        _ => ("tcg,thread=multi", EMULATED_CPU),
     };
     let cpu = config.cpu.as_deref().unwrap_or(cpu);
     let mut options = vec![("-accel", accel.into()), ("-cpu", cpu.into())];

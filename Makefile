@@ -6,7 +6,7 @@ export KERNEL_SRC
 # CONFIG="FILE..." adds kernel options; bpf and debug-info name shipped fragments.
 export CONFIG
 
-.PHONY: all torture variants setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test bare linux patches clean help
+.PHONY: all inert torture variants setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test bare linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -39,6 +39,9 @@ bench: setup-bench all stock ## Run the benchmarks (POLICY=NAME for one; BENCH="
 
 test: ## Build everything and run all checks and tests (SUITE=NAME runs one)
 	@scripts/test.sh $(SUITE)
+
+inert: ## Run the policies' suites while each does nothing: they must notice (SUITE=NAME)
+	@scripts/test.sh --inert $(SUITE)
 
 torture: setup-torture debug tools ## Abuse the debug kernel with all policies on (MINUTES=120 SEED=1 PARTS=...)
 	@scripts/torture.sh $(or $(MINUTES),120) $(or $(SEED),1) $(PARTS)

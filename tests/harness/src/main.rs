@@ -2,11 +2,13 @@
 
 //! Runs the suites under `tests/`, and ends with `N passed, N failed`.
 
+mod inert;
 mod suite;
 mod tally;
 
 use anyhow::{ensure, Result};
 use clap::Parser;
+use inert::Inert;
 use pagewise_vm::{BootLog, Ending, Layout};
 use std::{
     env,
@@ -32,6 +34,9 @@ struct Args {
     /// Show the output of commands that pass, too
     #[arg(short, long)]
     verbose: bool,
+    /// Leave each suite's policy off, and expect every test that claims an effect to fail
+    #[arg(long)]
+    inert: bool,
     /// Print the names instead of running anything
     #[arg(long)]
     list: bool,
@@ -50,15 +55,19 @@ struct Ran {
     trouble: Option<String>,
 }
 
-fn execute(place: &Place) -> Result<Ran> {
+fn execute(place: &Place, inert: Option<&Inert>) -> Result<Ran> {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     match place {
         Place::Guest(config) => {
-            let outcome = pagewise_vm::capture(config)?;
+            let mut config = config.clone();
+            config.env.extend(inert.map(Inert::variable));
+            let outcome = pagewise_vm::capture(&config)?;
+            let stdout = text(&outcome.stdout);
+            let expected = Ending::Exited((inert.is_some() && stdout.contains("not ok ")).into());
             Ok(Ran {
-                stdout: text(&outcome.stdout),
+                stdout: inert.map(|inert| inert.judge(&stdout)).unwrap_or(stdout),
                 log: text(&outcome.stderr) + &outcome.console + &outcome.qemu_log,
-                trouble: (outcome.ending != Ending::Exited(0)).then(|| outcome.ending.to_string()),
+                trouble: (outcome.ending != expected).then(|| outcome.ending.to_string()),
             })
         }
         Place::Host(words) => {
@@ -87,9 +96,9 @@ fn execute(place: &Place) -> Result<Ran> {
 }
 
 /// Runs a job and prints its result in one piece.
-fn run(job: &Job, verbose: bool) -> Tally {
-    let start = Instant::now();
-    let ran = execute(&job.place).unwrap_or_else(|error| Ran {
+fn run(job: &Job, args: &Args) -> Tally {
+    let (start, inert) = (Instant::now(), job.inert.as_ref().filter(|_| args.inert));
+    let ran = execute(&job.place, inert).unwrap_or_else(|error| Ran {
         trouble: Some(format!("{error:#}")),
         ..Ran::default()
     });
@@ -101,7 +110,7 @@ fn run(job: &Job, verbose: bool) -> Tally {
         job.name, tally.passed
     );
     let mut lines: Vec<_> = ran.stdout.lines().chain(ran.log.lines()).collect();
-    lines.retain(|line| verbose || tally.failed > 0 || tally::is_skip(line));
+    lines.retain(|line| args.verbose || tally.failed > 0 || tally::is_skip(line));
     lines.extend(ran.trouble.as_deref());
     if ran.trouble.is_none() && tally == Tally::ONE_FAILURE && !ran.stdout.contains("not ok") {
         lines.push("the command reported no result");
@@ -114,8 +123,8 @@ fn run(job: &Job, verbose: bool) -> Tally {
 }
 
 /// The jobs that the arguments select. A broken suite file counts as a failure.
-fn select(wanted: &[String], total: &mut Tally) -> Result<Vec<Job>> {
-    let tests = Path::new("tests");
+fn select(args: &Args, total: &mut Tally) -> Result<Vec<Job>> {
+    let (tests, wanted) = (Path::new("tests"), &args.wanted);
     let names = suite::names(tests)?;
     let mut jobs = Vec::new();
     for name in &names {
@@ -136,6 +145,7 @@ fn select(wanted: &[String], total: &mut Tally) -> Result<Vec<Job>> {
         );
     }
     jobs.retain(|job| wanted.is_empty() || wanted.iter().any(|want| selects(want, job)));
+    jobs.retain(|job| !args.inert || job.inert.is_some());
     ensure!(!jobs.is_empty(), "there is nothing to run");
     Ok(jobs)
 }
@@ -155,7 +165,7 @@ fn watch_boots() -> Result<NamedTempFile> {
 fn main() -> ExitCode {
     let args = Args::parse();
     let mut total = Tally::default();
-    let jobs = select(&args.wanted, &mut total).inspect_err(|error| fail(error, &mut total));
+    let jobs = select(&args, &mut total).inspect_err(|error| fail(error, &mut total));
     let jobs = jobs.unwrap_or_default();
     if args.list {
         jobs.iter().for_each(|job| println!("{}", job.name));
@@ -169,7 +179,7 @@ fn main() -> ExitCode {
         for _ in 0..args.jobs.get().min(jobs.len()) {
             scope.spawn(|| {
                 while let Some(job) = next() {
-                    let tally = run(job, args.verbose);
+                    let tally = run(job, &args);
                     results.lock().unwrap().push((&job.name, tally));
                 }
             });

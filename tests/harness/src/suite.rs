@@ -2,7 +2,7 @@
 
 //! The `tests/NAME/suite.toml` files.
 
-use crate::tally::Format;
+use crate::{inert::Inert, tally::Format};
 use anyhow::{ensure, Context, Result};
 use pagewise_text::Toml;
 use pagewise_vm::Config;
@@ -21,6 +21,7 @@ struct File {
     guest: Vec<Entry>,
     #[serde(default)]
     host: Vec<Entry>,
+    inert: Option<Inert>,
 }
 
 #[derive(Deserialize)]
@@ -43,6 +44,8 @@ pub struct Job {
     pub name: String,
     pub place: Place,
     pub format: Format,
+    /// How to judge it while its policy does nothing, if it is a policy's guest.
+    pub inert: Option<Inert>,
 }
 
 /// The names of the suites under `tests`, in order.
@@ -95,6 +98,7 @@ fn parse(suite: &str, text: impl AsRef<[u8]>) -> Result<Vec<Job>> {
             name,
             place,
             format: entry.report,
+            inert: file.inert.clone().filter(|_| in_guest),
         });
     }
     ensure!(!jobs.is_empty(), "no [[guest]] or [[host]] is declared");

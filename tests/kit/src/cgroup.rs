@@ -61,6 +61,18 @@ impl Cgroup {
         write(format!("{ROOT}/cgroup.procs"), 0)
     }
 
+    /// Lifts `memory.max` for a `swapoff` or a switch of MGLRU. Reclaim finds no pages during those,
+    /// so Linux kills at a hard limit even with every policy off.
+    pub fn unlimited(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let limit = self.get("memory.max")?;
+        self.set("memory.max", "max")?;
+        work()?;
+        // This reclaims the excess without a kill.
+        self.set("memory.high", &limit)?;
+        self.set("memory.max", limit)?;
+        self.set("memory.high", "max")
+    }
+
     /// A command whose process starts inside the group.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let procs = fs::File::options()

@@ -19,15 +19,20 @@
 //! ```
 
 mod cgroup;
+mod container;
+mod inert;
 mod policy;
 mod report;
 mod settings;
 mod system;
 mod trace;
+mod zram;
 
 pub use cgroup::Cgroup;
+pub use container::Container;
 pub use policy::{insmod, load_module, rmmod, unload_module, Policy, SYSFS};
 pub use report::{check, run, skip, Test};
 pub use settings::Settings;
 pub use system::*;
 pub use trace::{trace, Event};
+pub use zram::Zram;

@@ -85,6 +85,7 @@ pub fn load_module() -> Result<()> {
 }
 
 pub fn unload_module() -> Result<()> {
+    crate::inert::reset();
     rmmod("pagewise")
 }
 

@@ -42,18 +42,22 @@ pub fn check(name: &str, body: impl FnOnce() -> Result<()>) -> bool {
     false
 }
 
-/// Runs the tests whose names start with one of the program's arguments, or
-/// all of them if it has none. An argument that selects nothing is a failure.
+/// Runs the tests whose names start with one of the program's arguments, or all of them if it has
+/// none. `-PREFIX` leaves tests out. An argument that matches nothing is a failure.
 pub fn run(tests: &[Test]) -> ExitCode {
-    let wanted: Vec<String> = env::args().skip(1).collect();
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    let arguments = arguments.iter().map(String::as_str);
+    let unwanted = Vec::from_iter(arguments.clone().filter_map(|word| word.strip_prefix('-')));
+    let wanted = Vec::from_iter(arguments.filter(|word| !word.starts_with('-')));
     let mut passed = true;
-    for prefix in &wanted {
+    for prefix in wanted.iter().chain(&unwanted) {
         if !tests.iter().any(|(name, _)| name.starts_with(prefix)) {
             passed &= check(prefix, || Err(anyhow!("no test's name starts like this")));
         }
     }
     for (name, body) in tests {
-        if wanted.is_empty() || wanted.iter().any(|prefix| name.starts_with(prefix)) {
+        let among = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
+        if (wanted.is_empty() || among(&wanted)) && !among(&unwanted) {
             passed &= check(name, body);
         }
     }

@@ -2,6 +2,7 @@
 
 //! Kernel files, counters and CPU placement.
 
+use crate::{inert, Settings};
 use anyhow::{ensure, Context, Result};
 use nix::{
     sched::{sched_setaffinity, CpuSet},
@@ -13,6 +14,7 @@ use std::{
     fs,
     io::Write,
     path::{Path, PathBuf},
+    process::Command,
     thread,
     time::{Duration, Instant},
 };
@@ -20,7 +22,8 @@ use std::{
 /// A file's text, without white space at either end.
 pub fn read(path: impl AsRef<Path>) -> Result<String> {
     let path = path.as_ref();
-    let text = fs::read_to_string(path).with_context(|| format!("reading {}", path.display()))?;
+    let text = fs::read_to_string(inert::redirect(path)?)
+        .with_context(|| format!("reading {}", path.display()))?;
     Ok(text.trim().into())
 }
 
@@ -29,7 +32,7 @@ pub fn write(path: impl AsRef<Path>, value: impl Display) -> Result<()> {
     let path = path.as_ref();
     fs::File::options()
         .write(true)
-        .open(path)
+        .open(inert::redirect(path)?)
         .and_then(|mut file| file.write_all(format!("{value}\n").as_bytes()))
         .with_context(|| format!("writing {value} to {}", path.display()))
 }
@@ -82,6 +85,30 @@ pub fn drop_caches() -> Result<()> {
     write("/proc/sys/vm/drop_caches", 3)
 }
 
+/// Keeps each CPU's list of freed pages short until drop. A page there is no gap for compaction.
+pub fn short_cpu_lists() -> Result<Settings> {
+    let mut settings = Settings::default();
+    settings.set("/proc/sys/vm/percpu_pagelist_high_fraction", 1 << 20)?;
+    Ok(settings)
+}
+
+/// Runs a script, which must succeed, and returns what it printed.
+pub fn shell(script: &str) -> Result<String> {
+    let output = Command::new("sh").args(["-ec", script]).output()?;
+    let errors = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{script}: {errors}");
+    Ok(String::from_utf8(output.stdout)?.trim().into())
+}
+
+/// The processes and kernel threads with this name.
+pub fn processes_named(name: &str) -> Result<Vec<Pid>> {
+    let named = |entry: fs::DirEntry| {
+        let pid = entry.file_name().to_str()?.parse().ok()?;
+        (read(entry.path().join("comm")).ok()? == name).then_some(Pid::from_raw(pid))
+    };
+    Ok(fs::read_dir("/proc")?.flatten().filter_map(named).collect())
+}
+
 /// Chooses between MGLRU and the classic LRU.
 pub fn set_mglru(on: bool) -> Result<()> {
     write("/sys/kernel/mm/lru_gen/enabled", if on { "y" } else { "n" })
@@ -122,7 +149,8 @@ pub fn unpin() -> Result<()> {
 
 /// Polls until `done` says so, and fails after `seconds`.
 pub fn wait_until(what: &str, seconds: u64, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
-    let start = Instant::now();
+    let (start, mut seconds) = (Instant::now(), seconds);
+    inert::consulted();
     loop {
         // Look once more after the limit, in case the whole machine was stalled.
         let late = start.elapsed().as_secs() >= seconds;
@@ -130,6 +158,10 @@ pub fn wait_until(what: &str, seconds: u64, mut done: impl FnMut() -> Result<boo
             return Ok(());
         }
         ensure!(!late, "waited {seconds} s for {what}");
+        // What a policy shows will not change while it does nothing.
+        if inert::consulted() {
+            seconds = seconds.min(1);
+        }
         thread::sleep(Duration::from_millis(50));
     }
 }

@@ -7,7 +7,7 @@ use crate::{create, intact, ncc, numbered, replicated, restart, third_pass, PAGE
 use anyhow::{ensure, Result};
 use libc::MAP_SHARED;
 use nix::fcntl::{splice, SpliceFFlags};
-use pagewise_kit::{self as kit, Settings, Test};
+use pagewise_kit::{self as kit, Test};
 use std::{fs, fs::File, os::unix::fs::FileExt, path::Path};
 
 pub const TESTS: &[Test] = &[
@@ -41,9 +41,7 @@ fn compaction(stay_mapped: bool) -> Result<()> {
     const GAP: usize = 11;
     kit::drop_caches()?;
     restart(false)?;
-    // A page on a CPU's list of freed ones is no gap.
-    let mut settings = Settings::default();
-    settings.set("/proc/sys/vm/percpu_pagelist_high_fraction", 1 << 20)?;
+    let _short = kit::short_cpu_lists()?;
     let (path, filler) = (create("mapped", &numbered(MANY))?, create("filler", &[])?);
     File::create(&filler)?.set_len((MANY * GAP * PAGE) as u64)?;
     let files = [(File::open(&path)?, 1), (File::open(&filler)?, GAP)];

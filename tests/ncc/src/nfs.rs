@@ -75,11 +75,8 @@ impl Export {
     fn pin_to_node(&self, node: usize) -> Result<()> {
         kit::pin_to_node(node)?;
         let cpus = sched_getaffinity(Pid::from_raw(0))?;
-        for process in fs::read_dir("/proc")?.flatten() {
-            if kit::read(process.path().join("comm")).is_ok_and(|name| name == "nfsd") {
-                let pid = kit::field(process.path().join("status"), "Pid")?;
-                sched_setaffinity(Pid::from_raw(pid as i32), &cpus)?;
-            }
+        for thread in kit::processes_named("nfsd")? {
+            sched_setaffinity(thread, &cpus)?;
         }
         Ok(())
     }

@@ -4,45 +4,26 @@
 
 use crate::{growth, with_policy, with_root_out, SETTING};
 use anyhow::{ensure, Result};
-use pagewise_kit::{self as kit, Cgroup, Policy, Test};
-use std::fs;
-
-const PAGES: u64 = 256;
+use pagewise_kit::{self as kit, Cgroup, Container, Policy, Test};
 
 pub const TESTS: &[Test] = &[("ncc-serves-a-container", served)];
 
-/// Prints the shell's pid, and then the checksum of each pass over the data.
-const RUN: &str = "mount -t overlay -o lowerdir=image,upperdir=upper,workdir=work overlay root
-    cd root
-    /run/pagewise/busybox pivot_root . old
-    exec /busybox sh -ec 'echo $$; for pass in 1 2 3 4; do /busybox md5sum /data; done'";
+/// Prints the shell's pid, and then checks the data again and again.
+const SCRIPT: &str = "echo $$; for pass in 1 2 3 4; do /busybox md5sum -c sums; done";
 
 fn served() -> Result<()> {
-    let top = kit::disk()?.join("container");
-    for folder in ["image/old", "upper", "work", "root"] {
-        fs::create_dir_all(top.join(folder))?;
-    }
     kit::pin_to_node(0)?;
-    // Past a node's share of dirty pages, or of memory, new ones would go to the other node.
+    // On a full node, the image would go to the other one.
     kit::drop_caches()?;
-    fs::copy("/run/pagewise/busybox", top.join("image/busybox"))?;
-    nix::unistd::sync();
-    fs::write(top.join("image/data"), vec![b'x'; PAGES as usize * 4096])?;
-    nix::unistd::sync();
+    let image = Container::new("container")?;
     kit::pin_to_node(1)?;
 
     let _stay = Policy::new("ncc").hold("promote", 0)?;
-    let container = Cgroup::new("container")?;
-    container.set(SETTING, "ncc")?;
+    let group = Cgroup::new("container")?;
+    group.set(SETTING, "ncc")?;
     let run = || {
-        let output = container
-            .command("unshare")
-            .args(["--fork", "--map-root-user", "--mount", "--pid", "--net"])
-            .args(["--ipc", "--uts", "--cgroup", "sh", "-ec", RUN])
-            .current_dir(&top)
-            .output()?;
-        let sum = "b561f87202d04959e37588ee05cf5b10  /data\n";
-        let expected = format!("1\n{}", sum.repeat(4));
+        let output = image.command(&group, SCRIPT).output()?;
+        let expected = format!("1\n{}", "data: OK\n".repeat(4));
         ensure!(output.stdout == expected.as_bytes(), "{output:?}");
         Ok(())
     };
@@ -51,12 +32,11 @@ fn served() -> Result<()> {
         with_policy("ncc", |ncc| {
             let mapped = growth(ncc, "mapped_replicas", || {
                 let read = growth(ncc, "replica_reads", run)?;
-                ensure!(read >= 2 * PAGES, "replicas served {read} pages");
+                ensure!(read >= 2 * Container::PAGES, "replicas served {read} pages");
                 Ok(())
             })?;
             ensure!(mapped > 0, "no replica of the program was mapped");
             Ok(())
         })
-    })?;
-    Ok(fs::remove_dir_all(top)?)
+    })
 }

@@ -5,10 +5,10 @@
 //! The kernel may refuse most of these, as it may without the policies. A strike fails only where
 //! a refusal would be the module's fault.
 
-use crate::scratch::Scratch;
+use crate::{containers, scratch::Scratch};
 use anyhow::{ensure, Result};
 use fastrand::Rng;
-use pagewise_kit::{self as kit, Cgroup, Policy};
+use pagewise_kit::{self as kit, Cgroup, Container, Policy, Zram};
 use std::os::unix::{fs::PermissionsExt, process::ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::{fs, process::Command, thread, time::Duration};
@@ -28,7 +28,10 @@ const QUIET: &[(&str, Strike)] = &[
 ];
 
 const LOUD: &[(&str, Strike)] = &[
-    ("switch MGLRU", |chaos| kit::set_mglru(chaos.random.bool())),
+    ("switch MGLRU", |chaos| {
+        let on = chaos.random.bool();
+        chaos.workers.unlimited(|| kit::set_mglru(on))
+    }),
     ("swap off and on", |chaos| chaos.swap()),
     ("compact", |_| kit::write("/proc/sys/vm/compact_memory", 1)),
     ("drop caches", |_| kit::write("/proc/sys/vm/drop_caches", 3)),
@@ -40,6 +43,7 @@ const LOUD: &[(&str, Strike)] = &[
         chaos.offline("/sys/devices/system/memory")
     }),
     ("provoke the OOM killer", |_| provoke_oom()),
+    ("run a container", |chaos| containers::visit(chaos.image()?)),
     ("unmount", |chaos| chaos.scratch()?.remount()),
 ];
 
@@ -85,14 +89,12 @@ fn provoke_oom() -> Result<()> {
 }
 
 /// At its own nice level of 19, it can wait so long for an emulated CPU that RCU reports a stall.
-fn favour_khugepaged() {
-    for process in entries("/proc").unwrap_or_default() {
-        let named = kit::read(process.join("comm")).is_ok_and(|name| name == "khugepaged");
-        if let (true, Ok(pid)) = (named, kit::field(process.join("status"), "Pid")) {
-            // SAFETY: The call only takes numbers.
-            unsafe { libc::setpriority(libc::PRIO_PROCESS, pid as u32, 0) };
-        }
+fn favour_khugepaged() -> Result<()> {
+    for pid in kit::processes_named("khugepaged")? {
+        // SAFETY: The call only takes numbers.
+        unsafe { libc::setpriority(libc::PRIO_PROCESS, pid.as_raw() as u32, 0) };
     }
+    Ok(())
 }
 
 fn entries(dir: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
@@ -108,20 +110,21 @@ pub struct Chaos<'a> {
     workers: &'a Cgroup,
     strikes: Vec<(&'static str, Strike)>,
     scratch: Option<Scratch>,
+    image: Option<Container>,
+    zram: Option<Zram>,
     /// The strikes left in this round, so that each has its turn.
     round: Vec<(&'static str, Strike)>,
 }
 
 impl<'a> Chaos<'a> {
     pub fn new(seed: u64, workers: &'a Cgroup) -> Result<Self> {
-        // Amid swapoff and switches of MGLRU, even unpatched Linux kills at a hard limit.
-        workers.set("memory.high", workers.get("memory.max")?)?;
-        workers.set("memory.max", "max")?;
         // Level with the workers, one strike can take minutes on the debug kernel.
         // SAFETY: The call only takes numbers.
         unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -PRIORITY) };
-        favour_khugepaged();
+        favour_khugepaged()?;
         let mut chaos = Self::quiet(seed, workers);
+        // Too small for the workers, so that the disk gets the rest.
+        chaos.zram = Some(Zram::swap("3M")?);
         chaos.strikes.extend(LOUD);
         if Path::new("/sys/kernel/debug/failslab").exists() {
             chaos.strikes.extend(INJECTED);
@@ -136,6 +139,8 @@ impl<'a> Chaos<'a> {
             workers,
             strikes: QUIET.to_vec(),
             scratch: None,
+            image: None,
+            zram: None,
             round: Vec::new(),
         }
     }
@@ -157,6 +162,17 @@ impl<'a> Chaos<'a> {
         let scratch = self.scratch.take();
         let scratch = scratch.map_or_else(|| Scratch::new(self.random.fork()), Ok)?;
         Ok(self.scratch.insert(scratch))
+    }
+
+    fn image(&mut self) -> Result<&Container> {
+        let image = self.image.take();
+        let image = image.map_or_else(|| Container::new("visitor"), Ok)?;
+        Ok(self.image.insert(image))
+    }
+
+    /// How often pages have been swapped to zram.
+    pub fn zram_writes(&self) -> Result<u64> {
+        self.zram.as_ref().map_or(Ok(0), Zram::writes)
     }
 
     pub fn pause(&mut self) {
@@ -204,16 +220,17 @@ impl<'a> Chaos<'a> {
     }
 
     fn swap(&mut self) -> Result<()> {
-        let (device, limit) = (
-            std::env::var("PAGEWISE_SWAP_DEV")?,
-            self.workers.get("memory.high")?,
-        );
-        // Without swap, the workers would be held at their limit.
-        self.workers.set("memory.high", "max")?;
-        if Command::new("swapoff").arg(&device).status()?.success() {
-            ensure!(Command::new("swapon").arg(&device).status()?.success());
-        }
-        self.workers.set("memory.high", limit)
+        let disk = std::env::var("PAGEWISE_SWAP_DEV")?;
+        let off = |device: &str| kit::shell(&format!("swapoff {device}")).is_ok();
+        self.workers.unlimited(|| {
+            if let Some(zram) = self.zram.as_ref().filter(|_| off(Zram::DEVICE)) {
+                zram.resume()?;
+            }
+            if off(&disk) {
+                kit::shell(&format!("swapon {disk}"))?;
+            }
+            Ok(())
+        })
     }
 
     fn migrate(&mut self) -> Result<()> {

@@ -2,13 +2,13 @@
 
 //! The largest job that lives with every policy off, less the bookkeeping, lives with each one on.
 //!
-//! For a guest with two nodes and no swap. Before each job the policies get something to hold: a
-//! file of node 0 that node 1 has read, and that many mappings share.
+//! Before each job the policies get something to hold: a file of node 0 that any second node has
+//! read, and that many mappings share.
 
 use crate::anon::Heap;
 use crate::work::PAGE;
 use anyhow::{bail, ensure, Result};
-use pagewise_kit::{self as kit, Cgroup, Policy, Test};
+use pagewise_kit::{self as kit, Cgroup, Policy, Test, Zram};
 use std::io::{Error, Write};
 use std::os::{fd::AsRawFd, unix::process::ExitStatusExt};
 use std::{env, fs::File, io, process::Stdio, ptr, sync::Barrier, thread};
@@ -22,6 +22,12 @@ pub const TESTS: &[Test] = &[
     }),
     ("largest job lives on the whole machine", || {
         lives(&[], bookkeeping()?)
+    }),
+    ("swapping job lives under memory.max", || {
+        with_swap(|| lives(&[("memory.max", "32M")], 0))
+    }),
+    ("swapping job lives on the whole machine", || {
+        with_swap(|| lives(&[], bookkeeping()?))
     }),
 ];
 
@@ -37,6 +43,14 @@ const MAPPINGS: usize = 512;
 /// The share of memory that the manual allows the policies, in pages. No cgroup pays for it.
 fn bookkeeping() -> Result<usize> {
     Ok(kit::meminfo("MemTotal")? as usize / 4 * 15 / 1000)
+}
+
+/// token and dulo need swap to act on a heap. A disk will not do: while writes to it are under way,
+/// unpatched Linux kills jobs at any size from 70% of what fits.
+fn with_swap(test: impl FnOnce() -> Result<()>) -> Result<()> {
+    let _swap = Zram::swap("8M")?;
+    let _any_disk = Policy::new("dulo").hold("all_devices", 1)?;
+    test()
 }
 
 /// The body of a job: takes so many steps and keeps their memory. Prints a byte for each.
@@ -95,12 +109,14 @@ fn shared_file() -> Result<Vec<View>> {
     read()?;
     let mut views = vec![View::new(&file, FILE)?];
 
-    kit::pin_to_node(1)?;
-    // ncc copies nothing for a second after reclaim, which the job before this one caused.
-    kit::wait_until("replicas", 120, || {
-        read().and_then(|_| read())?;
-        Ok(ncc.get("enabled")? == "0" || ncc.stat("replicas")? as usize >= FILE / 2)
-    })?;
+    if kit::read_list("/sys/devices/system/node/online")?.len() > 1 {
+        kit::pin_to_node(1)?;
+        // ncc copies nothing for a second after reclaim, which the job before this one caused.
+        kit::wait_until("replicas", 120, || {
+            read().and_then(|_| read())?;
+            Ok(ncc.get("enabled")? == "0" || ncc.stat("replicas")? as usize >= FILE / 2)
+        })?;
+    }
     for index in 0..MAPPINGS {
         views.push(View::new(&file, if index < 2 { FILE } else { 1 })?);
     }
@@ -132,6 +148,7 @@ fn lives(limits: &[(&str, &str)], allowance: usize) -> Result<()> {
         let largest = killed_at(limits, endless)?.unwrap_or(0);
         ensure!(largest > 32 * MIB, "with all off, only {largest} pages");
         let pages = largest - allowance - NOISE;
+        println!("# MGLRU {mglru}: killed at {largest} pages with all off; trying {pages}");
         for policy in Policy::all()? {
             let _on = policy.hold("enabled", 1)?;
             if let Some(reached) = killed_at(limits, pages)? {

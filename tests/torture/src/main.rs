@@ -5,6 +5,7 @@
 mod anon;
 mod chaos;
 mod compile;
+mod containers;
 mod file;
 mod hostile;
 mod largest;
@@ -59,6 +60,7 @@ fn combinations() -> Result<()> {
 fn chaos() -> Result<()> {
     chaos::enable_all()?;
     let (seed, workers) = (work::seed()?, Workers::start(&["anon", "file"])?);
+    let resident = containers::Resident::start()?;
     let mut suites = outside::Suites::new(kit::setting("TORTURE_OUTSIDE", 0)? == 1, seed);
     let (mut chaos, end) = (chaos::Chaos::new(seed, &workers.group)?, deadline()?);
     let mut disturb = || {
@@ -66,10 +68,11 @@ fn chaos() -> Result<()> {
             chaos.strike()?;
             suites.tend()?;
         }
+        ensure!(chaos.zram_writes()? > 0, "nothing was swapped to zram");
         suites.finish()
     };
     let disturbed = disturb();
-    workers.finish().and(disturbed)
+    workers.finish().and(resident.finish()).and(disturbed)
 }
 
 fn main() -> ExitCode {

@@ -7,7 +7,7 @@ use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
 use pagewise_kit as kit;
 use std::os::{fd::AsRawFd, unix::fs::FileExt};
-use std::{fs, fs::File, path::PathBuf, process::Command};
+use std::{fs, fs::File, path::PathBuf};
 
 const PAGES: usize = 256;
 const DEVICE: &str = "/dev/loop7";
@@ -15,9 +15,7 @@ const QUEUE: &str = "/sys/block/loop7";
 const INJECTOR: &str = "/sys/kernel/debug/fail_make_request";
 
 fn run(line: &str) -> Result<()> {
-    let status = Command::new("sh").args(["-c", line]).status()?;
-    ensure!(status.success(), "{line}: {status}");
-    Ok(())
+    kit::shell(line).map(drop)
 }
 
 fn content(page: usize) -> Vec<u8> {

@@ -100,15 +100,11 @@ pub fn switching_under_load() -> Result<()> {
         rig.tune("thrash_percent", 0)?;
         let spared = rig.policy.stat("pages_spared")?;
         rig.wait("pages to be spared", || {
-            // The classic LRU can kill a job here before any page is spared, as it does on stock.
-            for (job, args) in jobs.iter_mut().zip([JOB, &threaded]) {
-                if let Some(status) = job.0.try_wait()? {
-                    ensure!(status.signal() == Some(libc::SIGKILL), "a job: {status}");
-                    *job = rig.start(args)?;
-                }
-            }
             Ok(rig.policy.stat("pages_spared")? > spared)
         })?;
+        for job in &mut jobs {
+            ensure!(job.0.try_wait()?.is_none(), "a job ended");
+        }
         if round % 2 == 0 {
             rig.policy.disable()?;
             ensure!(rig.policy.get("holders")?.is_empty(), "a token remains");
@@ -117,7 +113,7 @@ pub fn switching_under_load() -> Result<()> {
             load_module()?;
         }
         rig.policy.enable()?;
-        set_mglru(round < 2)?;
+        rig.cgroup.unlimited(|| set_mglru(round < 2))?;
         jobs[0] = rig.start(JOB)?;
     }
     Ok(())

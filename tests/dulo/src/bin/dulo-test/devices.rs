@@ -5,8 +5,8 @@
 use crate::rig::*;
 use anyhow::{ensure, Context, Result};
 use pagewise_dulo_tests::{Data, PAGE};
+use pagewise_kit::shell;
 use std::os::unix::fs::FileExt;
-use std::process::Command;
 
 pub fn rotational_only() -> Result<()> {
     let data = data()?;
@@ -28,16 +28,9 @@ pub fn rotational_only() -> Result<()> {
     Ok(())
 }
 
-fn run(command: &str) -> Result<String> {
-    let output = Command::new("sh").args(["-ec", command]).output()?;
-    let errors = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{command}: {errors}");
-    Ok(String::from_utf8(output.stdout)?.trim().into())
-}
-
 /// Makes a rotational loop device of an image.
 pub fn attach(image: &str) -> Result<String> {
-    let device = run(&format!("losetup --find --show --partscan {image}"))?;
+    let device = shell(&format!("losetup --find --show --partscan {image}"))?;
     set_rotational(&device, true)?;
     Ok(device)
 }
@@ -67,7 +60,7 @@ pub fn stacked() -> Result<()> {
     let check = |device: &str| ensure_kept(scattered_misses(&Data::open(device)?)?);
     let outside = |command: &str| {
         rig.cgroup.leave()?;
-        run(command).and(rig.cgroup.enter())
+        shell(command).and(rig.cgroup.enter())
     };
     check(&format!("{disk}p1")).context("on a partition")?;
     let table = format!("0 {sectors} linear {disk}p1 0");

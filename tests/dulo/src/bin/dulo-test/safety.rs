@@ -35,6 +35,7 @@ pub fn bounded_memory() -> Result<()> {
 /// Has compaction move the pages that `read` brings in, and returns how many it moved in all.
 fn compact_after(rig: &Rig, read: impl FnOnce() -> Result<()>) -> Result<u64> {
     // It moves pages upwards, so first take the free memory there, and then return it.
+    let _short = kit::short_cpu_lists()?;
     rig.cgroup.leave()?;
     let hog = vec![1u8; (kit::meminfo("MemFree")? << 10) as usize / 2];
     rig.cgroup.enter()?;
@@ -71,9 +72,7 @@ pub fn migration() -> Result<()> {
     let data = data()?;
     let rig = Rig::new(true, true)?;
     let moved = compact_after(&rig, || read_scattered(&data).map(drop))?;
-    if moved < SCATTERED {
-        return Err(kit::skip(format!("compaction moved only {moved} pages")));
-    }
+    ensure!(moved >= SCATTERED, "compaction moved only {moved} pages");
     data.scan(SCANNED)?;
     ensure_kept(read_scattered(&data)?)
 }

@@ -31,12 +31,14 @@ pub fn pages_less(mglru: bool) -> Result<()> {
         );
         Ok(())
     };
-    let evicted = rig.growth("evicted_anon", || (0..PASSES).try_for_each(pass))?;
-    let before = kit::vmstat("pswpin")?;
     (0..PASSES).try_for_each(pass)?;
+    let before = kit::vmstat("pswpin")?;
+    let evicted = rig.growth("evicted_anon", || (0..PASSES).try_for_each(pass))?;
     let swapped = (kit::vmstat("pswpin")? - before) / PASSES;
-    println!("# {swapped} of {PAGES} pages were swapped in on each pass");
-    ensure!(evicted > 0, "no page was evicted by cost");
+    println!(
+        "# {swapped} of {PAGES} pages were swapped in on each pass; {evicted} evicted by cost"
+    );
+    ensure!(evicted >= swapped, "too few were evicted by cost");
     ensure!(swapped < PAGES as u64 * 3 / 4, "too many were swapped in");
     Ok(())
 }
@@ -83,6 +85,6 @@ pub fn gives_what_is_asked() -> Result<()> {
     rig.policy.set("reuse_weight", weight)?;
     let evicted = evicted?;
     println!("# {evicted} lone victims; a request for {ASKED} pages wrote at most {most}");
-    ensure!(evicted >= ASKED && most <= 8 * ASKED);
+    ensure!(evicted >= ASKED && most <= 3 * ASKED);
     Ok(())
 }

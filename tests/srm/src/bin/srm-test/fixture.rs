@@ -140,14 +140,19 @@ impl Drop for TestFile {
     }
 }
 
-/// Checks that three pages in four are in runs of at least `run` pages of one colour.
+/// Checks that nine pages in ten are in runs of at least `run` pages of one colour.
 pub fn ensure_confined(frames: &Frames, colors: usize, run: usize) -> Result<()> {
-    let runs = frames.runs(colors);
+    let mut runs = frames.runs(colors);
+    // The file's end can cut the last one short.
+    if runs.last().is_some_and(|&last| last < run) {
+        runs.pop();
+    }
     let confined: usize = runs.iter().filter(|&&length| length >= run).sum();
+    let pages: usize = runs.iter().sum();
+    println!("# {confined} of {pages} pages are in runs of {run}");
     ensure!(
-        confined * 4 >= frames.0.len() * 3,
-        "only {confined} of {} pages are in runs of {run}; the first are {:?}",
-        frames.0.len(),
+        confined * 10 >= pages * 9,
+        "too few; the first runs are {:?}",
         &runs[..runs.len().min(40)],
     );
     Ok(())
@@ -156,6 +161,7 @@ pub fn ensure_confined(frames: &Frames, colors: usize, run: usize) -> Result<()>
 /// Checks that nearly all the pages can be in the cache at once.
 pub fn ensure_fits(frames: &Frames, colors: usize) -> Result<()> {
     let fit = frames.fit(colors, WAYS);
-    ensure!(fit >= 0.9, "the cache can hold only {fit:.2} of the pages");
+    println!("# fit {fit:.2}");
+    ensure!(fit >= 0.95, "the cache can hold only {fit:.2} of the pages");
     Ok(())
 }

@@ -10,8 +10,8 @@ use srm_tests::{read_randomly, scan, Frames, Mapping, MIB, PAGE};
 use std::fs::File;
 use std::io::Read;
 
-/// A small, used node shortens runs to 60 pages or so. Without colouring, they have one.
-const SHORTEST_RUN: usize = 48;
+/// Without colouring, a run has one page.
+const SHORTEST_RUN: usize = 64;
 /// Larger than the cache of `COLORS` colours.
 const LARGE: usize = 6 * MIB;
 

@@ -251,7 +251,7 @@ pub fn huge_pages_rebuilt() -> Result<()> {
     let before = free_as_huge()?;
     scan(&file)?;
     let left = free_as_huge()?;
-    ensure!(left + 16 * MIB < before, "{left} of {before} are whole");
+    ensure!(left + 64 * MIB < before, "{left} of {before} are whole");
 
     ensure_traced("pagewise_srm_pack", || {
         let taken = left - 8 * MIB;

@@ -5,25 +5,36 @@
 use crate::rig::{Job, Lru, Rig};
 use crate::JOB;
 use anyhow::{ensure, Result};
+use nix::sys::signal::Signal;
 use pagewise_kit::{trace, Cgroup};
 
 /// A cgroup that opts out loses its token, and its jobs page as on stock Linux until it opts in.
 pub fn opting_out() -> Result<()> {
-    let rig = Rig::new(Lru::Multigen)?;
+    let mut rig = Rig::new(Lru::Multigen)?;
+    // With these, a token would keep a stopped job in memory.
+    rig.tune("idle_ms", 3_600_000)?;
+    rig.tune("cold_ms", 3_600_000)?;
     let [holder, waiter] = rig.contend(JOB)?;
+    rig.wait_for_protection(&holder, &waiter)?;
     rig.cgroup.set("memory.pagewise", "none")?;
     rig.wait_for_event(holder.pid(), "lost cgroup")?;
     rig.wait("no job to be left", || Ok(rig.policy.stat("jobs")? == 0))?;
 
-    let (faults, skipped) = (holder.major_faults()?, rig.count("skipped_cgroup")?);
-    let taken = rig.count("taken_thrashing")?;
-    rig.wait("the holder to page", || {
-        Ok(holder.major_faults()? > faults + 50 && rig.count("skipped_cgroup")? > skipped + 1000)
+    let acts = || ["taken_thrashing", "pages_spared", "delays"].map(|name| rig.count(name).ok());
+    let (before, skipped) = (acts(), rig.count("skipped_cgroup")?);
+    // While it runs, Linux itself may keep it in memory at the other's cost.
+    holder.signal(Signal::SIGSTOP)?;
+    rig.wait("the holder to page", || Ok(holder.kib("VmSwap")? > 1024))?;
+    holder.signal(Signal::SIGCONT)?;
+    rig.wait("refaults", || {
+        Ok(rig.count("skipped_cgroup")? > skipped + 1000)
     })?;
-    ensure!(rig.count("taken_thrashing")? == taken, "a token was taken");
+    ensure!(acts() == before, "from {before:?} to {:?}", acts());
 
     rig.cgroup.set("memory.pagewise", "token")?;
-    rig.sort([holder, waiter]).map(drop)
+    rig.wait("a new holder", || {
+        Ok(rig.is(&holder, "holder")? || rig.is(&waiter, "holder")?)
+    })
 }
 
 /// The domain need not agree with the cgroup of the job.

@@ -4,7 +4,7 @@
 
 use crate::rig::*;
 use anyhow::{ensure, Result};
-use pagewise_dulo_tests::Data;
+use pagewise_dulo_tests::{scattered, Data};
 use pagewise_kit as kit;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -32,14 +32,19 @@ pub fn bounded_memory() -> Result<()> {
     })
 }
 
-/// Has compaction move the pages that `read` brings in, and returns how many it moved in all.
-fn compact_after(rig: &Rig, read: impl FnOnce() -> Result<()>) -> Result<u64> {
-    // It moves pages upwards, so first take the free memory there, and then return it.
+/// Has compaction move the pages that `parts` bring in, and returns how many it moved in all.
+///
+/// It moves pages upwards, so a hog takes memory between the parts, which spreads them out.
+fn compact_after<T>(rig: &Rig, parts: Vec<T>, read: impl Fn(T) -> Result<()>) -> Result<u64> {
     let _short = kit::short_cpu_lists()?;
-    rig.cgroup.leave()?;
-    let hog = vec![1u8; (kit::meminfo("MemFree")? << 10) as usize / 2];
-    rig.cgroup.enter()?;
-    read()?;
+    let share = (kit::meminfo("MemFree")? << 10) as usize * 3 / 4 / parts.len();
+    let mut hog = Vec::new();
+    for part in parts {
+        rig.cgroup.leave()?;
+        hog.push(vec![1u8; share]);
+        rig.cgroup.enter()?;
+        read(part)?;
+    }
     drop(std::hint::black_box(hog));
     let before = kit::vmstat("pgmigrate_success")?;
     kit::write("/proc/sys/vm/compact_memory", 1)?;
@@ -53,7 +58,9 @@ pub fn rare_locks() -> Result<()> {
     set_rotational(disk_device()?, false)?;
     rig.policy.enable()?;
     let (locks, batches) = (rig.policy.stat("locks")?, rig.policy.stat("aside_unknown")?);
-    let moved = compact_after(&rig, || data.scan(SCANNED))?;
+    let moved = compact_after(&rig, SCANNED.step_by(128).collect(), |first| {
+        data.scan(first..first + 128)
+    })?;
     let locks = rig.policy.stat("locks")? - locks;
     let batches = rig.policy.stat("aside_unknown")? - batches;
     println!("# {locks} locks for {batches} batches and {moved} migrations of unknown pages");
@@ -71,8 +78,10 @@ pub fn rare_locks() -> Result<()> {
 pub fn migration() -> Result<()> {
     let data = data()?;
     let rig = Rig::new(true, true)?;
-    let moved = compact_after(&rig, || read_scattered(&data).map(drop))?;
-    ensure!(moved >= SCATTERED, "compaction moved only {moved} pages");
+    let pages = scattered(TABLE, SCATTERED as usize, 1);
+    let moved = compact_after(&rig, pages, |page| data.pick([page]))?;
+    println!("# compaction moved {moved} pages");
+    ensure!(moved >= SCATTERED, "too few");
     data.scan(SCANNED)?;
     ensure_kept(read_scattered(&data)?)
 }

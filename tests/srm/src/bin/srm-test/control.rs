@@ -2,7 +2,7 @@
 
 //! What an operator can choose and see: the cgroup control and the tracepoints.
 
-use crate::fixture::{ensure_confined, forget_colors, Srm, TestFile, COLORS};
+use crate::fixture::{ensure_confined, Srm, TestFile, COLORS};
 use anyhow::{ensure, Result};
 use pagewise_kit::{self as kit, Cgroup};
 use srm_tests::{scan, Frames, MIB};
@@ -13,7 +13,6 @@ pub fn follows_cgroup() -> Result<()> {
     group.set("memory.pagewise", "none")?;
     group.enter()?;
     let srm = Srm::on()?;
-    forget_colors()?;
     let skipped = srm.counts("skipped_cgroup", || scan(&files[0]))?;
     let colors = Frames::of(&files[0])?.colors_per(MIB, COLORS);
     ensure!(colors > 16.0, "{colors} colours a MiB in spite of `none`");

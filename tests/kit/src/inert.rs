@@ -52,7 +52,15 @@ pub(crate) fn reset() {
     }
 }
 
-/// Whether this thread has used a file of an inert policy since it last asked.
-pub(crate) fn consulted() -> bool {
-    CONSULTED.take()
+pub(crate) fn begin_wait() {
+    CONSULTED.set(false);
+}
+
+/// Shortens a wait, since most are in vain. One that has just read an inert policy's files surely is.
+pub(crate) fn patience(seconds: u64) -> u64 {
+    match (env::var_os(VARIABLE), CONSULTED.take()) {
+        (None, _) => seconds,
+        (Some(_), false) => seconds.min(10),
+        (Some(_), true) => seconds.min(1),
+    }
 }

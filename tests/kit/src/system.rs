@@ -150,7 +150,7 @@ pub fn unpin() -> Result<()> {
 /// Polls until `done` says so, and fails after `seconds`.
 pub fn wait_until(what: &str, seconds: u64, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let (start, mut seconds) = (Instant::now(), seconds);
-    inert::consulted();
+    inert::begin_wait();
     loop {
         // Look once more after the limit, in case the whole machine was stalled.
         let late = start.elapsed().as_secs() >= seconds;
@@ -158,10 +158,7 @@ pub fn wait_until(what: &str, seconds: u64, mut done: impl FnMut() -> Result<boo
             return Ok(());
         }
         ensure!(!late, "waited {seconds} s for {what}");
-        // What a policy shows will not change while it does nothing.
-        if inert::consulted() {
-            seconds = seconds.min(1);
-        }
+        seconds = inert::patience(seconds);
         thread::sleep(Duration::from_millis(50));
     }
 }

@@ -89,7 +89,7 @@ fetch_packages() {
 	# Unpack first, so that no toolchain is left half here and half there.
 	if [ ${#aside[@]} -gt 0 ]; then
 		say "Unpacking ${aside[*]} into $PRIVATE: installing would change existing packages"
-		plan=$(fetched_for "${aside[@]}") || die "apt cannot resolve ${aside[*]}"
+		plan=$(plan_for "${aside[@]}") || die "apt cannot resolve ${aside[*]}"
 		unpack_from "$plan" "${aside[@]}"
 	fi
 	[ ${#add[@]} -eq 0 ] || install_packages "${add[@]}"

@@ -36,7 +36,23 @@ without_library() {
 	refused libglib-2.0.so.0 scripts/setup.sh demo build
 }
 
+# As with qemu-utils from backports, apt finds no way round a package that is installed.
+plan_despite_a_conflict() (
+	# shellcheck source=scripts/apt.sh
+	. scripts/apt.sh
+	# shellcheck source=scripts/private.sh
+	. scripts/private.sh
+	printf '%s\n' 'Package: rival' 'Status: hold ok installed' 'Version: 1' 'Architecture: all' \
+		'Conflicts: libpopt0' >"$work/status"
+	APT=(-o "Dir::State::status=$work/status" -o Dir::Cache::pkgcache=)
+	# shellcheck disable=SC2317,SC2329
+	installed_version() { [ "$1" != libpopt0 ] || offered_version libpopt0; }
+	! fetched_for libpopt-dev && plan_for libpopt-dev >"$work/plan" &&
+		grep '^libpopt-dev=' "$work/plan" && ! grep '^libpopt0=' "$work/plan"
+)
+
 check unpacked_tools_run scripts/setup.sh --unpack-all build demo test
 check unpacked_tools_use_their_own_libraries own_libraries
 check unpacked_tool_runs_in_an_exact_guest in_exact_guest
+check plan_despite_a_conflict plan_despite_a_conflict
 check broken_tool_is_named without_library

@@ -19,13 +19,13 @@ fetched_for() {
 
 # The same, even if apt sees no way to install them beside what is there. They are
 # then resolved as for an empty system, less what this one has in that very version.
-plan_for() (
-	fetched_for "$@" 2>/dev/null && exit
-	APT+=(-o Dir::State::status=/dev/null)
-	fetched_for "$@" | while read -r entry; do
+plan_for() {
+	local entry
+	fetched_for "$@" 2>/dev/null && return
+	fetched_for -o Dir::State::status=/dev/null "$@" | while read -r entry; do
 		[ "$(installed_version "${entry%=*}")" = "${entry#*=}" ] || echo "$entry"
 	done
-)
+}
 
 # unpack FOLDER PLAN NAME...: fetch the lines of PLAN into FOLDER, and unpack them.
 unpack() {

@@ -16,7 +16,7 @@ use std::os::unix::net::UnixStream;
 use std::thread::ScopedJoinHandle;
 use std::time::Duration;
 
-fn join(child: Pid) -> Result<()> {
+pub fn join(child: Pid) -> Result<()> {
     let status = waitpid(child, None)?;
     ensure!(status == WaitStatus::Exited(child, 0), "child: {status:?}");
     Ok(())

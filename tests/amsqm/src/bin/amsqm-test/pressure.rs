@@ -2,7 +2,7 @@
 
 //! What is given up under a memory limit. Each test runs under both LRUs.
 
-use super::{heat, heat_until, started, stopped};
+use super::{contents::join, heat, heat_until, spawn, started, stopped};
 use amsqm_tests::{regions, shuffled, Heap, PAGE, REGION};
 use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
@@ -49,13 +49,17 @@ pub fn no_swap() -> Result<()> {
         let (before, mut rng) = (policy.stat("promotions")?, Rng::with_seed(4));
         cgroup.set("memory.swap.max", 0)?;
         cgroup.set("memory.max", "11M")?;
-        let mut heap = Heap::new(8)?;
-        for region in 0..8 {
-            let pages = shuffled(regions(region..region + 1), &mut rng);
-            heap.write(pages.into_iter().take(270));
-        }
+        // In a child, so that a kill ends only this test.
+        join(spawn(|| {
+            let mut heap = Heap::new(8)?;
+            for region in 0..8 {
+                let pages = shuffled(regions(region..region + 1), &mut rng);
+                heap.write(pages.into_iter().take(270));
+            }
+            heap.verify(heap.all())
+        })?)?;
         ensure!(policy.stat("promotions")? > before, "no promotion");
-        heap.verify(heap.all())
+        Ok(())
     })
 }
 

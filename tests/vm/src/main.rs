@@ -56,6 +56,9 @@ fn main() -> ExitCode {
         ("ending_hang", || {
             ends("--timeout 3", "sleep 1000", 124, "time limit")
         }),
+        ("ending_hang_places_each_cpu", || {
+            ends("--timeout 1 --cpus 2", "sleep 1000", 124, "CPU 1 was ")
+        }),
         ("signal_int_leaves_no_qemu", || {
             signals::leaves_no_qemu(Signal::SIGINT)
         }),

@@ -95,6 +95,11 @@ impl Kernel {
         }
     }
 
+    /// The names of the kernel's addresses.
+    pub(crate) fn map(&self) -> Option<PathBuf> {
+        self.file("System.map").ok()
+    }
+
     /// The uncompressed kernel: beside the image, or at the top of its build tree.
     pub(crate) fn symbols(&self) -> Result<PathBuf> {
         let top = self.image.ancestors().nth(4);

@@ -18,6 +18,7 @@ mod guest;
 mod host;
 mod kernel;
 mod kvm;
+mod monitor;
 mod outcome;
 mod paths;
 mod qemu;

@@ -7,6 +7,7 @@ use crate::{
     gdb::Debugger,
     guest::{shell_word, Guest},
     host::Scratch,
+    monitor::Monitor,
     paths, qemu,
     topology::Topology,
     BootLog, Config, Ending, Kernel, Layout, Outcome,
@@ -92,6 +93,8 @@ struct Session<'a> {
     files: Files,
     drives: Drives,
     debugger: Option<Debugger>,
+    /// Only with a time limit.
+    monitor: Option<Monitor>,
     command: Command,
 }
 
@@ -179,7 +182,9 @@ impl<'a> Session<'a> {
             kernel: &kernel,
             debugger: debugger.as_ref(),
         };
-        let command = qemu::command(&guest, &topology, &files)?;
+        let mut command = qemu::command(&guest, &topology, &files)?;
+        let attach = |_| Monitor::attach(&mut command, kernel.map());
+        let monitor = config.timeout.map(attach).transpose()?;
         guest
             .initramfs()?
             .write(&files.initramfs.0)
@@ -191,6 +196,7 @@ impl<'a> Session<'a> {
             files,
             drives,
             debugger,
+            monitor,
             command,
         })
     }
@@ -278,8 +284,14 @@ impl<'a> Session<'a> {
             forward(&files.stdout, stdout)?;
             forward(&files.stderr, stderr)?;
             let late = |limit| start.elapsed().as_secs() >= limit;
-            if status.is_some() || config.timeout.is_some_and(late) {
+            if status.is_some() {
                 return Ok(status);
+            }
+            if config.timeout.is_some_and(late) {
+                if let Some(monitor) = &self.monitor {
+                    write!(&files.qemu_log.0, "{}", monitor.describe_cpus())?;
+                }
+                return Ok(None);
             }
             thread::sleep(TICK);
         }

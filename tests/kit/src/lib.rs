@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What test programs in a guest share: reporting, the policies' files,
-//! cgroups, CPU pinning and the kernel's own counters.
+//! What tests and workload programs share: reporting, the policies' files, cgroups,
+//! CPU pinning, the kernel's own counters, and memory and files with known contents.
 //!
 //! ```no_run
 //! use pagewise_kit::{self as kit, Policy};
@@ -20,7 +20,11 @@
 
 mod cgroup;
 mod container;
+pub mod data;
+mod frames;
+pub mod heap;
 mod inert;
+mod mapping;
 mod policy;
 mod report;
 mod settings;
@@ -30,6 +34,8 @@ mod zram;
 
 pub use cgroup::Cgroup;
 pub use container::Container;
+pub use frames::Frames;
+pub use mapping::{nodes_of, Mapping, PAGE, PAGES_PER_MIB, READ_WRITE};
 pub use policy::{insmod, load_module, rmmod, unload_module, Policy, SYSFS};
 pub use report::{check, run, skip, Test};
 pub use settings::Settings;

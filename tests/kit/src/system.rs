@@ -162,3 +162,9 @@ pub fn wait_until(what: &str, seconds: u64, mut done: impl FnMut() -> Result<boo
         thread::sleep(Duration::from_millis(50));
     }
 }
+
+/// Opens a file for reading. The error names it.
+pub fn open(path: impl AsRef<Path>) -> Result<fs::File> {
+    let path = path.as_ref();
+    fs::File::open(path).with_context(|| format!("cannot open {}", path.display()))
+}

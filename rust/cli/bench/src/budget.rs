@@ -2,8 +2,8 @@
 
 //! Bounds the memory that a small declaration can multiply into.
 
-use crate::params::Labels;
 use anyhow::{Context, Result};
+use std::collections::BTreeMap;
 
 /// Bytes that are left.
 pub struct Budget {
@@ -41,7 +41,7 @@ pub fn text_bytes(text: &str) -> usize {
 }
 
 /// The same of a map.
-pub fn map_bytes(map: &Labels) -> usize {
+pub fn map_bytes(map: &BTreeMap<String, String>) -> usize {
     let texts = map.iter().flat_map(|(name, value)| [name, value]);
     texts.map(|text| text_bytes(text)).sum()
 }

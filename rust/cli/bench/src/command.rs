@@ -3,7 +3,7 @@
 //! The user's own command as a workload, in a guest where the policy can act.
 
 use crate::{
-    cli::Args,
+    args::Args,
     params::{Axis, Choice, Text},
     workload::{Kind, Workload},
 };
@@ -88,8 +88,8 @@ pub fn workload(args: &Args, policy: &str) -> Result<Workload> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::select::GROUPS;
     use clap::{Args as _, Command, FromArgMatches};
+    use pagewise_measure::GROUPS;
 
     #[test]
     fn every_policy_has_a_guest_and_only_counting_hooks_the_baseline() {

@@ -10,6 +10,7 @@
 
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+mod args;
 mod budget;
 mod cache;
 mod cli;
@@ -20,6 +21,7 @@ mod expr;
 mod figures;
 mod folder;
 mod host;
+mod load;
 mod output;
 mod params;
 mod recipe;
@@ -29,6 +31,8 @@ mod schedule;
 mod select;
 mod session;
 mod source;
+mod verdict;
 mod workload;
 
-pub use cli::{run, Args};
+pub use args::Args;
+pub use cli::run;

@@ -3,8 +3,8 @@
 //! The results of one policy's workloads, and their form as JSON.
 
 use crate::{
-    figures::Figure,
     params::{includes, Labels},
+    verdict::Figure,
     workload::{Kind, Workload},
 };
 use anyhow::{ensure, Context, Result};

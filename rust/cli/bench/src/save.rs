@@ -7,10 +7,11 @@ use crate::{
     output::page,
     recipe::Recipe,
     results::{lock, write_atomically, Cell, Comparison, Results},
-    select::{declared, GROUPS},
+    select::declared,
     workload::Workload,
 };
 use anyhow::Result;
+use pagewise_measure::GROUPS;
 use pagewise_text::note;
 use std::path::{Path, PathBuf};
 

@@ -3,23 +3,18 @@
 //! Turns the command line into the workloads, points, variants and seeds to run.
 
 use crate::{
+    args::Args,
     budget::Budget,
     cache::entries,
-    cli::Args,
     command,
     params::{self, Choice, Point, Text},
     recipe::Recipe,
     workload::{Kind, Workload},
 };
 use anyhow::{bail, ensure, Context, Result};
-use pagewise_measure::{POLICIES, TOGETHER};
+use pagewise_measure::GROUPS;
 use std::path::Path;
 
-/// What has workloads and results: each policy, and all of them at once.
-pub const GROUPS: [&str; 6] = {
-    let [ncc, token, dulo, amsqm, srm] = POLICIES;
-    [ncc, token, dulo, amsqm, srm, TOGETHER]
-};
 const DEFAULT_SEEDS: u64 = 5;
 
 pub struct Selection {

@@ -3,9 +3,9 @@
 //! Makes the chosen runs, or reuses them, and keeps the results on disk as they come.
 
 use crate::{
+    args::Args,
     budget::Budget,
     cache::Cache,
-    cli::Args,
     figures,
     folder::Folder,
     host::{home, Host},

@@ -13,6 +13,11 @@ pub const SYSFS: &str = "/sys/kernel/mm/pagewise";
 pub const POLICIES: [&str; 5] = ["ncc", "token", "dulo", "amsqm", "srm"];
 /// In place of a policy's name, all of them.
 pub const TOGETHER: &str = "together";
+/// What has workloads and results: each policy, and all of them at once.
+pub const GROUPS: [&str; 6] = {
+    let [ncc, token, dulo, amsqm, srm] = POLICIES;
+    [ncc, token, dulo, amsqm, srm, TOGETHER]
+};
 
 /// The policies that a name stands for.
 pub fn members(group: &str) -> Vec<&str> {

@@ -2,8 +2,8 @@
 
 //! The command line.
 
-use crate::cache::{amsqm, dulo, Policy};
-use crate::{disk, trace};
+use crate::cache::{amsqm, dulo};
+use crate::{disk, policy::Policy, trace};
 use anyhow::{ensure, Result};
 use std::path::PathBuf;
 

@@ -4,11 +4,13 @@
 
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+mod access;
 mod args;
 mod cache;
 mod disk;
 mod hash;
 mod memory;
+mod policy;
 mod report;
 mod simulation;
 mod trace;
@@ -17,9 +19,10 @@ pub use args::Args;
 pub use report::{Outcome, Report};
 
 use anyhow::{ensure, Context, Result};
-use cache::{Future, Policy};
+use cache::opt::Future;
 use memory::Room;
 use pagewise_text::note;
+use policy::Policy;
 use simulation::Simulation;
 use std::io::{self, Read, Write};
 use std::rc::Rc;
@@ -64,7 +67,7 @@ pub fn replay(args: &Args, input: Box<dyn Read>) -> Result<Report> {
     let mut simulations = Vec::new();
     for pages in sizes {
         for &policy in &args.policy {
-            let cache = policy.build(pages, args, future.as_ref())?;
+            let cache = policy.build(pages, &args.dulo, &args.amsqm, future.as_ref())?;
             simulations.push(Simulation::new(policy, pages, cache, args));
         }
     }

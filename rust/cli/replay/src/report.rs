@@ -3,6 +3,7 @@
 //! The results, as a table, JSON or a plot.
 
 use anyhow::Result;
+use pagewise_text::Columns;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 use serde::Serialize;
@@ -80,16 +81,7 @@ impl Report {
             row.extend(extras.iter().map(extra));
             rows.push(row);
         }
-        let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-        let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
-        let line = |row: &Vec<String>| {
-            let cells = row.iter().zip(&widths);
-            let cells: Vec<_> = cells
-                .map(|(cell, &width)| format!("{cell:>width$}"))
-                .collect();
-            cells.join("  ")
-        };
-        rows.iter().map(line).collect::<Vec<_>>().join("\n")
+        Columns::right(&rows).lines().join("\n")
     }
 
     /// An SVG of misses, disk time and sequence size against the cache size.

@@ -2,8 +2,10 @@
 
 //! One cache, with readahead and a disk behind it.
 
-use crate::cache::{Access, Cache, Policy};
+use crate::access::Access;
+use crate::cache::Cache;
 use crate::disk::Disk;
+use crate::policy::Policy;
 use crate::trace::Request;
 use crate::{Args, Outcome};
 

@@ -2,42 +2,10 @@
 
 //! What to boot and what to run in it: the options of `pagewise vm`.
 
-use crate::{paths, Distance, Paths, Size};
+use crate::{paths, Accel, Distance, Filesystem, Flavour, Paths, Size, Thp};
 use anyhow::{anyhow, ensure, Result};
-use clap::{value_parser, ArgAction, Parser, ValueEnum};
+use clap::{value_parser, ArgAction, Parser};
 use std::{ffi::OsString, path::PathBuf, str::FromStr};
-
-macro_rules! choices {
-    ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal),+ }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-        pub enum $name { $(#[value(name = $text)] $variant),+ }
-
-        impl $name {
-            /// The spelling on the command line.
-            pub fn name(self) -> &'static str {
-                match self { $(Self::$variant => $text),+ }
-            }
-        }
-    };
-}
-
-choices! {
-    /// A kernel build. `Stock` lacks the patches, and so the module.
-    Flavour { Release = "release", Debug = "debug", Stock = "stock" }
-}
-choices! {
-    /// The filesystem on the guest's disk.
-    Filesystem { Ext4 = "ext4", Xfs = "xfs" }
-}
-choices! {
-    /// The transparent huge page mode.
-    Thp { Always = "always", Madvise = "madvise", Never = "never" }
-}
-choices! {
-    /// How QEMU runs guest code.
-    Accel { Auto = "auto", Kvm = "kvm", Tcg = "tcg" }
-}
 
 /// A host file or folder to copy into an exact guest.
 #[derive(Clone, Debug, PartialEq, Eq)]

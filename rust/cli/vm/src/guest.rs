@@ -2,7 +2,7 @@
 
 //! The guest's initramfs: busybox, `qemu/init.sh`, its settings, the command.
 
-use crate::{cpio::Archive, disk::Drives, gdb::Debugger, session::Mode, Config, Kernel, Layout};
+use crate::{channels::Mode, cpio::Archive, disk::Drives, gdb::Debugger, Config, Kernel, Layout};
 use anyhow::{ensure, Context, Result};
 use std::{
     env,

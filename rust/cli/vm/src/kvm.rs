@@ -2,7 +2,11 @@
 
 //! Whether KVM works. `/dev/kvm` can open and still fail to run a guest.
 
-use crate::{host::Scratch, qemu, Flavour, Layout};
+use crate::{
+    host::Scratch,
+    process::{bare, Process},
+    Flavour, Layout,
+};
 use anyhow::{ensure, Context, Result};
 use std::{
     env, fs,
@@ -84,7 +88,7 @@ fn probe(layout: &Layout) -> Result<bool> {
 /// Boots a kernel with no root, which panics for want of one if all is well.
 fn boots(layout: &Layout, kernel: &Path, accel: &str) -> Result<bool> {
     let log = Scratch::new()?;
-    let mut command = qemu::bare(layout)?;
+    let mut command = bare(layout)?;
     command
         .args([
             "-accel", accel, "-cpu", "max", "-smp", "2", "-m", "256M", "-serial", "stdio",
@@ -94,7 +98,7 @@ fn boots(layout: &Layout, kernel: &Path, accel: &str) -> Result<bool> {
         .stdin(Stdio::null())
         .stdout(log.0.try_clone()?)
         .stderr(log.0.try_clone()?);
-    let mut process = qemu::Process::spawn(&mut command)?;
+    let mut process = Process::spawn(&mut command)?;
     let start = Instant::now();
     loop {
         let over = process.ended()?.is_some() || start.elapsed() > PROBE_LIMIT;

@@ -10,9 +10,12 @@
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod boot_log;
+mod channels;
+mod choices;
 mod config;
 mod cpio;
 mod disk;
+mod distance;
 mod gdb;
 mod guest;
 mod host;
@@ -21,13 +24,16 @@ mod kvm;
 mod monitor;
 mod outcome;
 mod paths;
+mod process;
 mod qemu;
 mod session;
 mod size;
 mod topology;
 
 pub use boot_log::BootLog;
-pub use config::{Accel, Config, Filesystem, Flavour, GuestFile, Thp};
+pub use choices::{Accel, Filesystem, Flavour, Thp};
+pub use config::{Config, GuestFile};
+pub use distance::Distance;
 pub use guest::shell_word;
 pub use host::Layout;
 pub use kernel::Kernel;
@@ -36,4 +42,3 @@ pub use outcome::{Ending, Outcome, EXIT_CANNOT_START};
 pub use paths::Paths;
 pub use session::{capture, dry_run, run};
 pub use size::Size;
-pub use topology::Distance;

@@ -2,7 +2,7 @@
 
 //! The paths that `--kernel` and `--writable` name.
 
-use crate::{Config, Flavour};
+use crate::Flavour;
 use anyhow::{ensure, Context, Result};
 use clap::{
     builder::{OsStringValueParser, TypedValueParser},
@@ -54,7 +54,7 @@ impl FromArgMatches for Paths {
     }
 }
 
-/// The options themselves are [`Config`]'s.
+/// The options themselves are `Config`'s.
 impl Args for Paths {
     fn augment_args(command: Command) -> Command {
         command
@@ -66,14 +66,14 @@ impl Args for Paths {
 }
 
 /// The folders to share, absolute, and none of them inside another.
-pub(crate) fn writable(config: &Config) -> Result<Vec<PathBuf>> {
+pub(crate) fn writable(first: Option<&PathBuf>, paths: &Paths) -> Result<Vec<PathBuf>> {
     let resolve = |folder: &PathBuf| {
         let found = folder.canonicalize().ok();
         found
             .filter(|path| path.is_dir() && path.parent().is_some())
             .with_context(|| format!("--writable: {} is not a folder below /", folder.display()))
     };
-    let named = config.writable.iter().chain(&config.paths.more_writable);
+    let named = first.into_iter().chain(&paths.more_writable);
     let mut folders = named.map(resolve).collect::<Result<Vec<_>>>()?;
     folders.sort();
     folders.dedup_by(|inner, outer| inner.starts_with(outer));
@@ -87,13 +87,15 @@ pub(crate) fn writable(config: &Config) -> Result<Vec<PathBuf>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Config;
 
     #[test]
     fn every_folder_is_shared_once() {
         let words = ["/usr/share", "/etc", "/usr", "/etc/.", "/usr/bin"];
         let config = Config::from_options(words.map(|word| format!("--writable={word}"))).unwrap();
         assert_eq!(config.writable, Some("/usr/share".into()));
-        assert_eq!(writable(&config).unwrap(), ["/etc", "/usr"].map(Path::new));
+        let folders = writable(config.writable.as_ref(), &config.paths);
+        assert_eq!(folders.unwrap(), ["/etc", "/usr"].map(Path::new));
     }
 
     #[test]

@@ -1,56 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! QEMU's command line, and the process.
+//! QEMU's command line.
 
 use crate::{
+    channels::{Files, Mode},
     disk::Drive,
     guest::Guest,
     kvm_works,
-    session::{Files, Mode},
+    process::bare,
     topology::Topology,
     Accel, Config, Flavour, Layout,
 };
-use anyhow::{ensure, Context, Result};
-use nix::{
-    sys::{
-        prctl,
-        signal::{kill, Signal},
-    },
-    unistd::{getpid, getppid, Pid},
-};
+use anyhow::{ensure, Result};
 use std::{
     ffi::OsString,
-    io,
-    os::unix::{
-        ffi::{OsStrExt, OsStringExt},
-        process::CommandExt,
-    },
+    os::unix::ffi::{OsStrExt, OsStringExt},
     path::Path,
-    process::{Child, Command, ExitStatus},
-    thread,
-    time::Duration,
+    process::Command,
 };
 
 /// x86's limit on the kernel's command line.
 const MAX_COMMAND_LINE: usize = 2047;
 /// QEMU emulates "rep movsb" a byte at a time, so Linux and libc must not think it fast.
 const EMULATED_CPU: &str = "max,-erms,-fsrm";
-
-/// QEMU with no devices, so no network, that exits instead of rebooting.
-pub(crate) fn bare(layout: &Layout) -> Result<Command> {
-    let mut command = Command::new(layout.tool("qemu-system-x86_64", "qemu-system-x86")?);
-    command.args([
-        "-nodefaults",
-        "-no-user-config",
-        "-no-reboot",
-        "-display",
-        "none",
-        "-nic",
-        "none",
-    ]);
-    die_with_parent(&mut command);
-    Ok(command)
-}
 
 /// The whole command line for a guest.
 pub(crate) fn command(guest: &Guest, topology: &Topology, files: &Files) -> Result<Command> {
@@ -226,49 +198,4 @@ fn share(tag: &str, folder: &Path) -> OsString {
     ));
     option.push(OsString::from_vec(pieces.join(&b",,"[..])));
     option
-}
-
-/// Makes each process of this command die when the thread that spawned it does.
-fn die_with_parent(command: &mut Command) {
-    let parent = getpid();
-    let arrange = move || {
-        prctl::set_pdeathsig(Signal::SIGKILL)?;
-        if getppid() == parent {
-            Ok(())
-        } else {
-            Err(io::ErrorKind::Interrupted.into())
-        }
-    };
-    // SAFETY: the closure makes two system calls, and neither locks nor allocates.
-    unsafe { command.pre_exec(arrange) };
-}
-
-/// A QEMU that dies when this is dropped.
-pub(crate) struct Process(Child);
-
-impl Process {
-    pub(crate) fn spawn(command: &mut Command) -> Result<Self> {
-        command.spawn().map(Self).context("cannot start QEMU")
-    }
-
-    pub(crate) fn ended(&mut self) -> io::Result<Option<ExitStatus>> {
-        self.0.try_wait()
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        // Ask first, so that QEMU restores the terminal and plugins report.
-        if matches!(self.ended(), Ok(None)) {
-            let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
-        }
-        for _ in 0..100 {
-            if !matches!(self.ended(), Ok(None)) {
-                return;
-            }
-            thread::sleep(Duration::from_millis(20));
-        }
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }

@@ -3,12 +3,15 @@
 //! One run of a guest, from its files to its outcome.
 
 use crate::{
+    channels::{Files, Mode},
     disk::Drives,
     gdb::Debugger,
     guest::{shell_word, Guest},
     host::Scratch,
     monitor::Monitor,
-    paths, qemu,
+    paths,
+    process::Process,
+    qemu,
     topology::Topology,
     BootLog, Config, Ending, Kernel, Layout, Outcome,
 };
@@ -17,7 +20,7 @@ use nix::sys::signal::Signal;
 use pagewise_text::note;
 use std::{
     fs,
-    io::{self, IsTerminal, Seek, Write},
+    io::{self, Seek, Write},
     net::Shutdown,
     os::{
         fd::OwnedFd,
@@ -37,54 +40,6 @@ const STARTED: &str = "started\n";
 /// How often a guest is booted, if it stops for no stated reason before init starts.
 const BOOTS: u32 = 3;
 const CRASHES: [Signal; 3] = [Signal::SIGSEGV, Signal::SIGABRT, Signal::SIGBUS];
-
-/// How the command's input and output travel.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mode {
-    /// As they appear, over virtio ports.
-    Batch { stdin: bool },
-    /// Over a virtio console joined to our terminal.
-    Terminal { rows: u16, columns: u16 },
-    /// Output only, after the command ends.
-    Exact,
-}
-
-impl Mode {
-    fn of(config: &Config) -> Self {
-        if config.exact {
-            Self::Exact
-        } else if !io::stdin().is_terminal() {
-            Self::Batch { stdin: true }
-        } else if config.tty || config.command.is_empty() {
-            let mut size = libc::winsize {
-                ws_row: 24,
-                ws_col: 80,
-                ws_xpixel: 0,
-                ws_ypixel: 0,
-            };
-            // SAFETY: this request writes one `winsize`, or nothing if it fails.
-            unsafe { libc::ioctl(libc::STDIN_FILENO, libc::TIOCGWINSZ, &mut size) };
-            Self::Terminal {
-                rows: size.ws_row,
-                columns: size.ws_col,
-            }
-        } else {
-            // Reading the terminal would stop a background job and steal typing.
-            Self::Batch { stdin: false }
-        }
-    }
-}
-
-/// What a run reads and writes on the host, apart from its drives.
-pub(crate) struct Files {
-    pub(crate) initramfs: Scratch,
-    pub(crate) console: Scratch,
-    /// Init's first and last words.
-    pub(crate) report: Scratch,
-    pub(crate) stdout: Scratch,
-    pub(crate) stderr: Scratch,
-    qemu_log: Scratch,
-}
 
 struct Session<'a> {
     config: &'a Config,
@@ -161,7 +116,7 @@ impl<'a> Session<'a> {
         config.check()?;
         let topology = Topology::new(config)?;
         let layout = Layout::find()?;
-        let writable = paths::writable(config)?;
+        let writable = paths::writable(config.writable.as_ref(), &config.paths)?;
         let kernel = Kernel::find(config, &layout)?;
         let debugger = config.gdb.then(|| Debugger::new(&kernel)).transpose()?;
         let files = Files {
@@ -270,7 +225,7 @@ impl<'a> Session<'a> {
         stderr: &mut dyn Write,
     ) -> Result<Option<ExitStatus>> {
         let (config, files) = (self.config, &self.files);
-        let mut process = qemu::Process::spawn(&mut self.command)?;
+        let mut process = Process::spawn(&mut self.command)?;
         let mut uninvited = self.debugger.as_ref();
         loop {
             let status = process.ended()?;

@@ -16,17 +16,6 @@ const WINDOW: u8 = 16;
 /// The order of the first blocks, which are small in case the rate was chance.
 const FIRST_ORDER: u8 = 3;
 
-/// A region's swap faults that continue no run.
-#[derive(Clone, Copy, Default)]
-#[repr(C, packed(2))]
-pub(super) struct Demand {
-    /// The process's count of such faults when this window began.
-    since: u32,
-    faults: u8,
-    /// The block that the last window earned.
-    pub(super) order: u8,
-}
-
 impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
     /// Counts a swap fault that continues no run. Returns whether there is a new chore.
     pub(super) fn note_demand(&mut self, id: Id, params: &Params) -> bool {

@@ -75,26 +75,6 @@ pub struct Grant {
     pub chore: bool,
 }
 
-/// How a process's faults on new memory move among its regions.
-#[derive(Default)]
-pub(super) struct Trail {
-    region: u64,
-    /// The last move was a return.
-    returning: bool,
-}
-
-impl Trail {
-    /// Notes a fault, which may lie `backwards` from its region's last. Gives its weight as a
-    /// return: one that follows another is no chance.
-    fn step(&mut self, region: u64, backwards: bool) -> u8 {
-        if core::mem::replace(&mut self.region, region) == region {
-            return 0;
-        }
-        let again = core::mem::replace(&mut self.returning, backwards);
-        u8::from(backwards) * if again { MIN_RETURNS } else { 1 }
-    }
-}
-
 /// The region that an orderly fill arriving at `page` would have just left.
 fn behind(page: u64) -> Option<u64> {
     match locate(page) {

@@ -11,14 +11,17 @@ mod buckets;
 mod demand;
 mod fault;
 mod ledger;
+mod locality;
 mod pressure;
 mod queues;
 mod region;
 mod sample;
+mod shortage;
 mod space;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trail;
 mod turns;
 
 pub use backlog::Backlog;

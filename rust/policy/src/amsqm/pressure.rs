@@ -14,85 +14,13 @@ use super::table::{Id, List, Slot};
 use super::{Region, REGION_ORDER, REGION_PAGES};
 use core::ops::DerefMut;
 
-/// This many major faults, in quick succession and while reclaim runs, cost one demotion.
-const FAULTS_PER_DEMOTION: u16 = 4;
-/// A shortage ends after this many milliseconds without such a burst.
-const CALM: u32 = 1000;
-/// What counts as quick succession, in milliseconds.
-const BURST: u32 = 200;
 /// The slots or entries that one call looks at, to bound the time for which a lock is held.
 const SEARCH: usize = 256;
-
-/// How much of an aligned block is used once a swap fault has entered it.
-#[derive(Default)]
-pub(super) struct Locality {
-    faults: u32,
-    /// For each order, the faults that fell in another block than the one before them.
-    entries: [u32; SIZES as usize],
-}
-
-impl Locality {
-    const MIN_EVIDENCE: u32 = 32;
-    const MEMORY: u32 = 1024;
-
-    fn record(&mut self, last: Option<u16>, offset: u16) {
-        self.faults += 1;
-        for (order, entries) in self.entries.iter_mut().enumerate() {
-            *entries += u32::from(last.map(|last| last >> order) != Some(offset >> order));
-        }
-        if self.faults >= Self::MEMORY {
-            self.faults /= 2;
-            self.entries.iter_mut().for_each(|entries| *entries /= 2);
-        }
-    }
-
-    /// The largest order whose blocks, like all smaller ones, are three quarters used.
-    fn order(&self) -> u8 {
-        let used = (0..SIZES)
-            .zip(self.entries)
-            .take_while(|&(order, entries)| {
-                self.faults >= Self::MIN_EVIDENCE && 4 * self.faults >= (3 * entries) << order
-            });
-        used.last().map_or(0, |(order, _)| order)
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Shortage {
-    /// When the last burst of major faults ended.
-    last_burst: Option<u32>,
-    burst_start: u32,
-    burst_faults: u16,
-    /// The next slot, and how many are left, in the search for huge pages with zeros.
-    cursor: usize,
-    unsearched: usize,
-    pub(super) has_cold: bool,
-}
-
-impl Shortage {
-    /// Notes that one of `slots` entries may be a huge page with zeros.
-    pub(super) fn suspect(&mut self, slots: usize) {
-        self.unsearched = slots;
-    }
-
-    /// Counts a major fault, and returns whether it completes a burst.
-    fn strike(&mut self, now: u32) -> bool {
-        if self.burst_faults == 0 || now.wrapping_sub(self.burst_start) > BURST {
-            (self.burst_start, self.burst_faults) = (now, 0);
-        }
-        self.burst_faults = (self.burst_faults + 1) % FAULTS_PER_DEMOTION;
-        if self.burst_faults == 0 {
-            self.last_burst = Some(now);
-        }
-        self.burst_faults == 0
-    }
-}
 
 impl<S: DerefMut<Target = [Slot<Region>]>> Space<S> {
     /// Whether the process is faulting on swap for want of memory.
     pub fn is_short(&self, now: u32) -> bool {
-        let burst = self.shortage.last_burst;
-        burst.is_some_and(|then| now.wrapping_sub(then) < CALM)
+        self.shortage.lasts(now)
     }
 
     /// A fault on a page that was swapped out. The order is that of the block to read.

@@ -2,7 +2,6 @@
 
 //! What is known of one 2 MiB region.
 
-use super::demand::Demand;
 use super::{REGION_ORDER, REGION_PAGES};
 
 /// A region this full is huge at next to no cost in memory.
@@ -11,6 +10,17 @@ pub(super) const DENSE: u16 = REGION_PAGES - REGION_PAGES / 32;
 pub(super) const WASTEFUL: u16 = REGION_PAGES / 8;
 /// One return to a region may be chance: a fault on the stack, say, in a single sparse pass.
 pub(super) const MIN_RETURNS: u8 = 2;
+
+/// A region's swap faults that continue no run.
+#[derive(Clone, Copy, Default)]
+#[repr(C, packed(2))]
+pub(super) struct Demand {
+    /// The process's count of such faults when this window began.
+    pub(super) since: u32,
+    pub(super) faults: u8,
+    /// The block that the last window earned.
+    pub(super) order: u8,
+}
 
 /// The region of a page number, and the page's place in it.
 pub(super) fn locate(page: u64) -> (u64, u16) {

@@ -2,11 +2,12 @@
 
 //! One process's regions, and the changes of size that they go through.
 
-use super::fault::Trail;
-use super::pressure::{Locality, Shortage};
+use super::locality::Locality;
 use super::queues::{Balance, Queues};
 use super::region::{Bet, Claim, Region, MIN_RETURNS};
+use super::shortage::Shortage;
 use super::table::{Id, List, Slot};
+use super::trail::Trail;
 use super::{REGION_ORDER, REGION_PAGES};
 use core::ops::DerefMut;
 

@@ -8,7 +8,7 @@ mod page;
 mod summary;
 
 use crate::{
-    cli,
+    args,
     host::{checkout, home},
     results::write_atomically,
     select,
@@ -52,7 +52,7 @@ pub struct Args {
 #[derive(Parser)]
 struct Bench {
     #[command(flatten)]
-    args: cli::Args,
+    args: args::Args,
 }
 
 fn workloads(checkout: &Path, wanted: &[String]) -> Result<Vec<Workload>> {

@@ -3,32 +3,24 @@
 //! The tables that every form of output shares.
 
 use crate::{
-    figures::{Figure, Verdict},
     params,
     results::{Cell, Comparison, Spread, Status},
+    verdict::{Figure, Verdict},
     workload::Over,
 };
+use pagewise_text::Columns;
 
 /// Rows of cells; the first row is the heading.
 pub struct Table(pub Vec<Vec<String>>);
 
 impl Table {
     pub fn widths(&self) -> Vec<usize> {
-        let width = |column: usize| self.0.iter().map(|row| row[column].chars().count()).max();
-        (0..self.0[0].len()).filter_map(width).collect()
+        Columns::left(&self.0).widths()
     }
 
     /// The rows, with their columns aligned.
     pub fn lines(&self) -> Vec<String> {
-        let widths = self.widths();
-        let line = |row: &Vec<String>| {
-            let cells = row
-                .iter()
-                .zip(&widths)
-                .map(|(text, &width)| format!("{text:width$}"));
-            cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
-        };
-        self.0.iter().map(line).collect()
+        Columns::left(&self.0).lines()
     }
 
     /// Leaves out the columns with these headings.

@@ -4,7 +4,8 @@
 
 use super::arc::{self, Arc, Lists, Overflow};
 use super::tlb::{Page, Tlbs};
-use super::{Access, Cache, Kind};
+use super::Cache;
+use crate::access::{Access, Kind};
 use crate::hash::BlockMap;
 use clap::value_parser;
 use pagewise_policy::amsqm::{Balance, Id, List, Queues};
@@ -53,11 +54,11 @@ impl AmsqmOptions {
         Tlbs::new(self.itlb_entries, self.dtlb_entries)
     }
 
-    pub(super) fn arc(&self, pages: usize) -> impl Cache {
+    pub(crate) fn arc(&self, pages: usize) -> impl Cache {
         Arc::new(pages, self.tlbs())
     }
 
-    pub(super) fn amsqm(&self, pages: usize) -> impl Cache {
+    pub(crate) fn amsqm(&self, pages: usize) -> impl Cache {
         Amsqm {
             pages: pages as u64,
             max_order: (self.page_sizes - 1).min(pages.ilog2() as u8),

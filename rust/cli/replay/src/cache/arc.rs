@@ -3,13 +3,14 @@
 //! ARC (Megiddo and Modha), on the lists that AMSQM keeps for each page size.
 
 use super::tlb::{Page, Tlbs};
-use super::{Access, Cache};
+use super::Cache;
+use crate::access::Access;
 use pagewise_policy::amsqm::{Id, List, Queues, Slot};
 
-pub(super) type Lists<T> = Queues<Vec<Slot<T>>, T>;
+pub(crate) type Lists<T> = Queues<Vec<Slot<T>>, T>;
 
 /// Adds an entry, with more storage if that is needed.
-pub(super) fn insert<T: Copy + Default>(
+pub(crate) fn insert<T: Copy + Default>(
     lists: &mut Lists<T>,
     key: u64,
     size: u8,
@@ -24,7 +25,7 @@ pub(super) fn insert<T: Copy + Default>(
 }
 
 /// What a full cache must do before it takes in a page that has no ghost.
-pub(super) enum Overflow {
+pub(crate) enum Overflow {
     /// Forget this ghost, if any, and release a page as usual.
     Release(Option<Id>),
     /// Evict this page and keep no ghost of it.
@@ -32,7 +33,7 @@ pub(super) enum Overflow {
 }
 
 /// ARC's case IV, for one page size. Demoted fragments count as recent pages.
-pub(super) fn overflow<T: Copy + Default>(lists: &Lists<T>, size: u8) -> Overflow {
+pub(crate) fn overflow<T: Copy + Default>(lists: &Lists<T>, size: u8) -> Overflow {
     let len = |list| lists.len(size, list);
     let (capacity, recent) = (lists.entries(size), len(List::T1) + len(List::Q));
     if recent + len(List::B1) < capacity {
@@ -45,14 +46,14 @@ pub(super) fn overflow<T: Copy + Default>(lists: &Lists<T>, size: u8) -> Overflo
     }
 }
 
-pub(super) struct Arc {
+pub(crate) struct Arc {
     pages: u64,
     lists: Lists<()>,
     tlbs: Tlbs,
 }
 
 impl Arc {
-    pub(super) fn new(pages: usize, tlbs: Tlbs) -> Self {
+    pub(crate) fn new(pages: usize, tlbs: Tlbs) -> Self {
         Self {
             pages: pages as u64,
             lists: Queues::new(Vec::new()),

@@ -2,11 +2,12 @@
 
 //! Second chance, over any order of candidates. In the order of arrival, it is CLOCK.
 
-use super::{Access, Cache};
+use super::Cache;
+use crate::access::Access;
 use crate::hash::{make_room_for_churn, BlockMap};
 
 /// The order in which the frames of a full cache become candidates.
-pub(super) trait Order {
+pub(crate) trait Order {
     /// A block has been read into a frame.
     fn admit(&mut self, slot: u32, block: u64);
     /// The first candidate that `spare` refuses. The others go round again.
@@ -20,7 +21,7 @@ struct Frame {
     uses: u8,
 }
 
-pub(super) struct SecondChance<O> {
+pub(crate) struct SecondChance<O> {
     pages: usize,
     slots: BlockMap<u32>,
     frames: Vec<Frame>,
@@ -28,7 +29,7 @@ pub(super) struct SecondChance<O> {
 }
 
 impl<O: Order> SecondChance<O> {
-    pub(super) fn with_order(pages: usize, order: O) -> Self {
+    pub(crate) fn with_order(pages: usize, order: O) -> Self {
         Self {
             pages,
             slots: BlockMap::default(),
@@ -73,7 +74,7 @@ impl<O: Order> Cache for SecondChance<O> {
     }
 }
 
-pub(super) struct Hand {
+pub(crate) struct Hand {
     next: u32,
     frames: u32,
 }
@@ -92,10 +93,10 @@ impl Order for Hand {
     }
 }
 
-pub(super) type Clock = SecondChance<Hand>;
+pub(crate) type Clock = SecondChance<Hand>;
 
 impl Clock {
-    pub(super) fn new(pages: usize) -> Self {
+    pub(crate) fn new(pages: usize) -> Self {
         let frames = pages as u32;
         Self::with_order(pages, Hand { next: 0, frames })
     }

@@ -24,7 +24,7 @@ pub(crate) struct DuloOptions {
 }
 
 impl DuloOptions {
-    pub(super) fn build(&self, pages: usize, kernel: bool) -> Result<SecondChance<Dulo<Heap>>> {
+    pub(crate) fn build(&self, pages: usize, kernel: bool) -> Result<SecondChance<Dulo<Heap>>> {
         let base = if kernel {
             Config::KERNEL
         } else {
@@ -54,7 +54,7 @@ impl DuloOptions {
     }
 }
 
-pub(super) struct Heap;
+pub(crate) struct Heap;
 
 impl Storage for Heap {
     type Array<T> = Vec<T>;

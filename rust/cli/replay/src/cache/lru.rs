@@ -2,7 +2,8 @@
 
 //! Least recently used.
 
-use super::{Access, Cache};
+use super::Cache;
+use crate::access::Access;
 use crate::hash::{make_room_for_churn, BlockMap};
 
 #[derive(Clone, Copy, Default)]
@@ -12,7 +13,7 @@ struct Node {
     newer: u32,
 }
 
-pub(super) struct Lru {
+pub(crate) struct Lru {
     pages: usize,
     slots: BlockMap<u32>,
     /// A ring through node 0, which holds no block: the newest is older than it.
@@ -20,7 +21,7 @@ pub(super) struct Lru {
 }
 
 impl Lru {
-    pub(super) fn new(pages: usize) -> Self {
+    pub(crate) fn new(pages: usize) -> Self {
         Self {
             pages,
             slots: BlockMap::default(),

@@ -2,7 +2,8 @@
 
 //! Belady's optimum: evict the block whose next use is furthest away.
 
-use super::{Access, Cache};
+use super::Cache;
+use crate::access::Access;
 use crate::hash::BlockMap;
 use crate::memory::Room;
 use crate::trace::{Request, Trace, BATCH};
@@ -60,7 +61,7 @@ impl Future {
     }
 }
 
-pub(super) struct Opt {
+pub(crate) struct Opt {
     pages: usize,
     future: Rc<Future>,
     time: usize,
@@ -71,7 +72,7 @@ pub(super) struct Opt {
 }
 
 impl Opt {
-    pub(super) fn new(pages: usize, future: Rc<Future>) -> Self {
+    pub(crate) fn new(pages: usize, future: Rc<Future>) -> Self {
         Self {
             pages,
             future,

@@ -2,7 +2,11 @@
 
 //! The default output of blkparse: `8,0 3 1 0.000 697 Q R 223490 + 8 [cat]`, then a summary.
 
-use super::{is_filler, lines, number, quote, short_number, Parser, Request, TraceOptions};
+use super::field::{is_filler, number, quote, short_number};
+use super::lines;
+use super::options::TraceOptions;
+use super::request::Request;
+use super::text::Parser;
 use anyhow::{bail, ensure, Context, Result};
 
 /// Each device has its own range of blocks, of this many bits.

@@ -2,8 +2,10 @@
 
 //! The output of `valgrind --tool=lackey --trace-mem=yes`.
 
-use super::{quote, Parser, Request};
-use crate::cache::Kind;
+use super::field::{is_filler, quote};
+use super::request::Request;
+use super::text::Parser;
+use crate::access::Kind;
 use anyhow::{Context, Result};
 
 pub(super) struct Lackey;
@@ -35,7 +37,7 @@ pub(super) fn is_own(line: &[u8]) -> bool {
 impl Parser for Lackey {
     fn line(&mut self, line: &[u8]) -> Result<Option<Request>> {
         let Some((kind, address, size)) = record(line) else {
-            let other = is_message(line) || line.starts_with(b"SB ") || super::is_filler(line);
+            let other = is_message(line) || line.starts_with(b"SB ") || is_filler(line);
             return other.then_some(None).with_context(|| {
                 let advice = "keep the program's own output apart, with valgrind's --log-file";
                 format!("{} is not a lackey record; {advice}", quote(line))

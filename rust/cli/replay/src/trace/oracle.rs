@@ -2,7 +2,8 @@
 
 //! libCacheSim's oracleGeneral: records of a time, an id, a size and the id's next access.
 
-use super::{Request, Source, TraceOptions, PAGE_BYTES};
+use super::options::TraceOptions;
+use super::request::{Request, Source, PAGE_BYTES};
 use anyhow::{ensure, Context, Result};
 use std::io::{BufRead, BufReader, Read};
 

@@ -3,8 +3,11 @@
 //! What `pagewise record` writes: `pagewise-trace 1`, lines such as `read 8:1 1234 0 32`, and
 //! `end lost 0`.
 
-use super::{is_filler, lines, number, quote, Parser, Request, MAX_REQUEST_BYTES, PAGE_BYTES};
-use crate::cache::Kind;
+use super::field::{is_filler, number, quote};
+use super::lines;
+use super::request::{Request, MAX_REQUEST_BYTES, PAGE_BYTES};
+use super::text::Parser;
+use crate::access::Kind;
 use anyhow::{bail, ensure, Result};
 use std::collections::HashMap;
 

@@ -2,8 +2,11 @@
 
 //! One block a line, or delimited columns under an optional title and header.
 
+use super::field::{is_filler, number, quote, short_number};
 use super::lines::trim;
-use super::{is_filler, number, quote, short_number, Parser, Request, TraceOptions, PAGE_BYTES};
+use super::options::TraceOptions;
+use super::request::{Request, PAGE_BYTES};
+use super::text::Parser;
 use anyhow::{bail, ensure, Context, Result};
 
 /// Names of the block's column, the likeliest first, and the bytes that each counts.

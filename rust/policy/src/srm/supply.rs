@@ -460,8 +460,10 @@ impl<H: Host> Supply<'_, H> {
         if outlook.plentiful() {
             let search = Search {
                 patience: 1,
-                // Runs may have used up both the colour and their allowance of huge pages.
-                may_break: outlook.may_break(self.geometry.capacity()),
+                // Runs may have used up both the colour and their allowance of huge pages, and
+                // their pages add to the fragments when they are freed. Pages taken in turn use
+                // all of what they break, so the margin is not lost.
+                may_break: outlook.may_break(self.geometry.capacity() + outlook.allowance() / 4),
                 ..self.search(&outlook, color, batch.max(6), TURN_WIDTH)
             };
             if self.host.gather(search) > 0 {

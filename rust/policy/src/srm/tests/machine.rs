@@ -26,6 +26,8 @@ pub(super) struct Zone {
     reclaim: RefCell<VecDeque<usize>>,
     /// Free memory has none of the colours below this one.
     pub(super) used_up: Cell<usize>,
+    /// The free pages outside whole huge pages, if only they lack those colours.
+    pub(super) fragments: Cell<Option<usize>>,
     /// The free pages of each colour, if no more huge pages may be broken up.
     pub(super) remaining: RefCell<Option<Vec<usize>>>,
     pub(super) refaults: Cell<usize>,
@@ -62,7 +64,10 @@ impl Host for &Zone {
         ZoneState {
             managed: MANAGED,
             spare,
-            fragments: self.remaining.borrow().as_ref().map_or(0, |_| spare),
+            fragments: match *self.remaining.borrow() {
+                Some(_) => spare,
+                None => self.fragments.get().unwrap_or(0),
+            },
             held: self.held(),
             cache: MANAGED * 3 / 4 - spare,
             refaults: self.refaults.get(),
@@ -78,7 +83,8 @@ impl Host for &Zone {
         let Search { color, width, .. } = search;
         assert!(width.is_power_of_two() && width <= 16 && color % width == 0);
         self.gathers.set(self.gathers.get() + 1);
-        let gone = self.is_full() || color < self.used_up.get();
+        let breaks = self.fragments.get().is_some() && search.may_break >= 512;
+        let gone = self.is_full() || (color < self.used_up.get() && !breaks);
         let mut pages = if gone { 0 } else { search.pages };
         if let Some(remaining) = self.remaining.borrow_mut().as_mut() {
             pages = pages.min(remaining[color]);
@@ -141,6 +147,7 @@ impl Machine {
             bins: RefCell::new(vec![0; colors]),
             reclaim: RefCell::default(),
             used_up: Cell::new(0),
+            fragments: Cell::new(None),
             remaining: RefCell::default(),
             refaults: Cell::new(0),
             sorts: Cell::new(0),

@@ -119,6 +119,20 @@ fn colors_that_are_used_up_are_passed_in_one_step() {
 }
 
 #[test]
+fn a_file_that_fits_gets_the_colors_that_runs_have_used_up() {
+    let crowding_with = |fragments| {
+        let machine = Machine::new(64);
+        machine.zone.used_up.set(24);
+        machine.zone.fragments.set(Some(fragments));
+        crowding(&machine.scan(1, 1, 768))
+    };
+    // All that runs may break up, and 12 MiB of theirs that have been freed since.
+    assert_eq!(crowding_with(MANAGED / 6 + 3072), 12);
+    // The last whole huge pages of a fragmented zone are left alone.
+    assert!(crowding_with(MANAGED / 3) > 16);
+}
+
+#[test]
 fn random_reads_are_spread() {
     let machine = Machine::new(64);
     let read = |i: usize| machine.read(1, page(1, i * 7919 % 65536, 65536));

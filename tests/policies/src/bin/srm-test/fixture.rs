@@ -161,6 +161,10 @@ pub fn ensure_confined(frames: &Frames, colors: usize, run: usize) -> Result<()>
 pub fn ensure_fits(frames: &Frames, colors: usize) -> Result<()> {
     let fit = frames.fit(colors, WAYS);
     println!("# fit {fit:.2}");
-    ensure!(fit >= 0.95, "the cache can hold only {fit:.2} of the pages");
+    ensure!(
+        fit >= 0.95,
+        "the cache can hold only {fit:.2} of the pages, whose colours are {:?}",
+        frames.colors(colors)
+    );
     Ok(())
 }

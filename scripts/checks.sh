@@ -18,6 +18,12 @@ c_builds() {
 	gcc check.c -o check "${@:2}" && ./check
 }
 
+# The same, for a library that may have been unpacked.
+library_builds() (
+	use_unpacked_libraries
+	c_builds "$@"
+)
+
 rust_builds() {
 	local needed found
 	needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' "$ROOT/Cargo.toml")

@@ -24,6 +24,11 @@ as_root() {
 	if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
+# Let the compiler find the libraries that set-up has unpacked instead of installing.
+use_unpacked_libraries() {
+	export CPATH=$TOOLS/root/usr/include LIBRARY_PATH=$TOOLS/root/usr/lib/x86_64-linux-gnu
+}
+
 # Print a short hash of standard input.
 digest() { sha256sum | cut -c1-16; }
 

@@ -25,8 +25,7 @@ if [ ! -d "$out" ]; then
 	say "Building the kernel's selftests (2 minutes)"
 	kmake stock -s -j"$JOBS" headers
 	mkdir -p "$out.part"
-	# Set-up may have unpacked libcap and libnuma instead of installing them.
-	export CPATH=$TOOLS/root/usr/include LIBRARY_PATH=$TOOLS/root/usr/lib/x86_64-linux-gnu
+	use_unpacked_libraries
 	build mm -O1
 	# The optimiser would remove the allocations that these fill their cgroups with.
 	build cgroup -O0 "$out.part"/test_{memcontrol,kmem}

@@ -9,40 +9,26 @@ use std::{
     fmt, fs,
     path::{Path, PathBuf},
 };
+use xxhash_rust::xxh3::xxh3_64;
 
 /// Part of every key: raise it when a stored run's form or meaning changes.
 const VERSION: u32 = 1;
 
-/// 2^64 over the golden ratio.
-const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
-
-/// A multiplicative hash. Digests are stored, and the standard library's may change.
+/// XXH3. Digests name files, and the standard library's hash may change.
 #[derive(Clone, Copy)]
 pub struct Digest(u64);
 
 impl Digest {
     pub fn of(value: &impl Serialize) -> Self {
         let text = serde_json::to_vec(&(VERSION, value)).unwrap_or_default();
-        Self(MIXER).and(&text)
-    }
-
-    fn and(self, bytes: &[u8]) -> Self {
-        let step = |state: u64, word: u64| (state ^ word).wrapping_mul(MIXER).rotate_left(29);
-        let (mut state, mut rest) = (step(self.0, bytes.len() as u64), bytes);
-        while let Some((word, tail)) = rest.split_first_chunk() {
-            (state, rest) = (step(state, u64::from_le_bytes(*word)), tail);
-        }
-        Self(
-            rest.iter()
-                .fold(state, |state, &byte| step(state, byte.into())),
-        )
+        Self(xxh3_64(&text))
     }
 
     /// Of a file's contents, or of the names, sizes and dates in a folder.
     pub fn of_path(path: &Path) -> Result<Self> {
         let digest = || {
             if !path.is_dir() {
-                return Ok(Self::of(&()).and(&fs::read(path)?));
+                return Ok(Self(xxh3_64(&fs::read(path)?)));
             }
             let mut listing = Vec::new();
             for file in files_below(path)? {

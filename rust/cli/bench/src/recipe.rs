@@ -4,7 +4,6 @@
 
 use crate::{
     budget::{map_bytes, text_bytes, Budget},
-    cache::Digest,
     params::{substitute, Labels, Point, Text},
     workload::{Kind, Source, Texts, Workload},
 };
@@ -268,9 +267,18 @@ impl Recipe {
         Ok(config)
     }
 
-    /// Changes whenever the declaration changes what would run.
+    /// Names its cell in `results.json`, and changes with what would run. The arithmetic is part
+    /// of that format: a saved cell does not hold its recipe, so no other hash could find it.
     pub fn digest(&self) -> String {
-        Digest::of(self).to_string()
+        const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
+        let text = serde_json::to_vec(&(1, self)).unwrap_or_default();
+        let step = |state: u64, word: u64| (state ^ word).wrapping_mul(MIXER).rotate_left(29);
+        let (mut state, mut rest) = (step(MIXER, text.len() as u64), &text[..]);
+        while let Some((word, tail)) = rest.split_first_chunk() {
+            (state, rest) = (step(state, u64::from_le_bytes(*word)), tail);
+        }
+        let tail = rest.iter().map(|&byte| byte.into());
+        format!("{:016x}", tail.fold(state, step))
     }
 }
 

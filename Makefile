@@ -6,7 +6,7 @@ export KERNEL_SRC
 # CONFIG="FILE..." adds kernel options; bpf and debug-info name shipped fragments.
 export CONFIG
 
-.PHONY: all inert torture variants setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test bare linux patches clean help
+.PHONY: all inert torture variants steps setup release debug stock tools run bench test shell install uninstall deb deb-check deb-test bare linux patches clean help
 # Each step is parallel inside, and they share the cache.
 .NOTPARALLEL:
 
@@ -46,8 +46,11 @@ inert: ## Run the policies' suites while each does nothing: they must notice (SU
 torture: setup-torture debug tools ## Abuse the debug kernel with all policies on (MINUTES=120 SEED=1 PARTS=...)
 	@scripts/torture.sh $(or $(MINUTES),120) $(or $(SEED),1) $(PARTS)
 
-variants: setup ## Check that the series builds without NUMA, swap, THP, memcg, MGLRU or itself
+variants: setup ## Check that the series builds without NUMA, swap, THP, memcg, MGLRU, each policy or itself
 	@scripts/variants.sh
+
+steps: setup ## Check that the series builds and links at every patch (STEPS="FIRST LAST")
+	@scripts/steps.sh $(STEPS)
 
 shell: all ## Open a shell in a two-node guest (VM="OPTIONS" changes it)
 	@build/bin/pagewise vm --nodes 2 --memory 1G --disk ext4 --swap 512M $(VM)

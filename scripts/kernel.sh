@@ -7,6 +7,8 @@
 #   stock    release's configuration without the series: the baseline
 #   clippy   no kernel of its own: lints the module against release
 #
+# debug also gets example/pagewise.ko, the module with the tutorial's policy.
+#
 # Each flavour has one tree in the cache, brought up to date incrementally, and
 # one more for each list of fragments in CONFIG.
 
@@ -21,6 +23,8 @@ MODULE=(Kbuild rust/module rust/policy/src)
 
 flavour=${1:-}
 lint=()
+# Kbuild reads this from the environment, where only this script may put it.
+unset PAGEWISE_EXAMPLE
 if [ "$flavour" = clippy ]; then
 	flavour=release
 	lint=(CLIPPY=1 "KRUSTFLAGS=$(clippy_flags | xargs)")
@@ -159,7 +163,7 @@ create_tree
 build_kernel
 if [ ${#lint[@]} -gt 0 ]; then
 	out=$BUILD/clippy
-	build_module pagewise "${MODULE[@]}"
+	PAGEWISE_EXAMPLE=y build_module pagewise "${MODULE[@]}"
 	exit
 fi
 mkdir -p "$out"
@@ -178,3 +182,7 @@ build_module pagewise_disk qemu/disk/{Kbuild,driver.c,timing.c,timing.h}
 build_module pagewise_probe qemu/probe/{Kbuild,probe.c}
 [ "$flavour" = stock ] ||
 	build_module pagewise_hostile qemu/hostile/{Kbuild,hostile.h,main.c,pages.c,reclaim.c}
+if [ "$flavour" = debug ]; then
+	out=$out/example
+	PAGEWISE_EXAMPLE=y build_module pagewise "${MODULE[@]}"
+fi

@@ -25,13 +25,17 @@ checkpatch() {
 case ${1:-} in
 rustfmt)
 	cargo fmt --all --check
-	rustfmt --edition 2021 --check rust/module/pagewise.rs
+	# By name: rustfmt does not find the modules that a macro declares.
+	find rust/module -name '*.rs' ! -name '*_generated.rs' -print0 |
+		xargs -0 rustfmt --edition 2021 --check
 	;;
 clippy) clippy_flags | xargs cargo clippy --quiet --release --workspace --all-targets -- ;;
 checkpatch)
 	fetch_source
 	sources '*.patch' | checkpatch
-	sources '*.[ch]' | checkpatch --file
+	sources '*.[ch]' | grep -zv /sys/helpers.c | checkpatch --file
+	# Its one macro defines a function, which cannot stand in parentheses.
+	sources helpers.c | checkpatch --file --ignore COMPLEX_MACRO
 	;;
 shellcheck) sources '*.sh' | xargs -0 shellcheck -x .ci/run packaging/*{inst,rm,generator} ;;
 *) die "usage: $0 rustfmt|clippy|checkpatch|shellcheck" ;;

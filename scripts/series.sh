@@ -12,7 +12,7 @@
 
 TREE=${KERNEL_TREE:-$ROOT/linux}
 # The parts of Linux that a memory policy has any business in.
-PARTS=(arch/x86 block fs include init kernel lib mm rust scripts .clang-format MAINTAINERS)
+PARTS=(arch/x86 block drivers/base fs include init kernel lib mm rust scripts .clang-format MAINTAINERS)
 
 create_tree() {
 	local patches
@@ -35,6 +35,7 @@ export_series() {
 	rm -rf "$BUILD/patches"
 	git -C "$TREE" format-patch -q --no-numbered --zero-commit --no-signature --no-renames \
 		-o "$BUILD/patches" base..HEAD
+	# The cover letter is no commit, and stays.
 	rm -f "$ROOT"/patches/*.patch
 	mv "$BUILD"/patches/*.patch "$ROOT/patches"
 }

@@ -5,22 +5,26 @@
 #
 # For one missing option, it compiles the files that the series touches, with
 # warnings as errors; "full" does that with none missing. "bare" lacks them all,
-# and is linked, with the module.
+# but has the policies that need none of them. "core" has no policy either. Both
+# are linked, with the module.
 
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 # shellcheck source=scripts/source.sh
 . "$ROOT/scripts/source.sh"
 
-OPTIONS=(NUMA SWAP TRANSPARENT_HUGEPAGE MEMCG LRU_GEN PAGEWISE)
+POLICIES=(PAGEWISE_{NCC,TOKEN,DULO,AMSQM,SRM})
+OPTIONS=(NUMA SWAP TRANSPARENT_HUGEPAGE MEMCG LRU_GEN PAGEWISE "${POLICIES[@]}")
 # The least that the module needs, on top of tinyconfig.
 BARE=(64BIT SMP MODULES MODULE_UNLOAD SYSFS PRINTK RUST PAGEWISE)
+# The policies that need no more than that.
+BARE_POLICIES=(PAGEWISE_{NCC,TOKEN,SRM})
 
 variants=("$@")
-[ $# -gt 0 ] || variants=("${OPTIONS[@]}" full bare)
+[ $# -gt 0 ] || variants=("${OPTIONS[@]}" full bare core)
 for variant in "${variants[@]}"; do
-	[[ " ${OPTIONS[*]} full bare " == *" $variant "* ]] ||
-		die "no variant called $variant; choose from ${OPTIONS[*]} full bare"
+	[[ " ${OPTIONS[*]} full bare core " == *" $variant "* ]] ||
+		die "no variant called $variant; choose from ${OPTIONS[*]} full bare core"
 done
 
 fetch_source
@@ -53,21 +57,36 @@ touched() {
 }
 
 without() {
-	local config=$tree/obj-$1/.config targets
+	local config=$tree/obj-$1/.config option targets
 	configure "$1" < <(cat "$ROOT"/qemu/configs/{base,release,pagewise}.config |
 		grep -vE "^CONFIG_($1|RUST|UNWINDER_ORC)=" && echo "# CONFIG_$1 is not set")
 	! grep -qx "CONFIG_$1=y" "$config" || die "another option selects $1"
 	[ "$1" = PAGEWISE ] || grep -qx CONFIG_PAGEWISE=y "$config" || die "PAGEWISE needs $1"
+	for option in "${POLICIES[@]}"; do
+		case $1:$option in
+		PAGEWISE:* | "$option":* | TRANSPARENT_HUGEPAGE:PAGEWISE_AMSQM) ;;
+		*) grep -qx "CONFIG_$option=y" "$config" || die "variant $1 lacks $option" ;;
+		esac
+	done
 	mapfile -t targets < <(touched "$config")
 	kmake variants "${objects[@]}" -sk -j"$JOBS" KCFLAGS=-Werror "${targets[@]}"
 	[ "$1" != PAGEWISE ] || ! (cd "$tree/obj-$1" && nm "${targets[@]}" | grep pagewise) ||
 		die "those symbols remain with PAGEWISE off"
+	# Nothing is linked here, so look for calls to the policy that is missing.
+	[[ $1 != PAGEWISE_* ]] ||
+		! find "$tree/obj-$1"/{mm,fs,block,kernel} -name '*.o' -exec nm -u {} + | grep "${1,,}" ||
+		die "those symbols are still used with $1 off"
 }
 
-bare() {
-	local module=$BUILD/variants/module
-	configure bare < <(printf 'CONFIG_%s=y\n' "${BARE[@]}")
-	grep -qx CONFIG_PAGEWISE=y "$tree/obj-bare/.config" || die "PAGEWISE needs more than ${BARE[*]}"
+# linked VARIANT [OPTION...]: build a kernel with only BARE and those options, and the module.
+linked() {
+	local name=$1 module=$BUILD/variants/module option
+	shift
+	configure "$name" < <(printf 'CONFIG_%s=y\n' "${BARE[@]}" "$@")
+	for option in PAGEWISE "$@"; do
+		grep -qx "CONFIG_$option=y" "$tree/obj-$name/.config" ||
+			die "$option needs more than ${BARE[*]}"
+	done
 	kmake variants "${objects[@]}" -sk -j"$JOBS" KCFLAGS=-Werror vmlinux modules
 	rm -rf "$module"
 	mkdir -p "$module"
@@ -77,6 +96,10 @@ bare() {
 
 for variant in "${variants[@]}"; do
 	say "Building variant $variant"
-	if [ "$variant" = bare ]; then bare; else without "$variant"; fi
+	case $variant in
+	bare) linked bare "${BARE_POLICIES[@]}" ;;
+	core) linked core ;;
+	*) without "$variant" ;;
+	esac
 done
 say "Every variant builds"

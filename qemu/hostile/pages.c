@@ -1,100 +1,178 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Hostile answers about new pages: replicas that are never given back, random
- * folio sizes, and random colours from a pool that only grows.
+ * Hostile answers about new pages: replicas that are never given back or are of
+ * another page, random folio sizes, and pages of any colour.
  */
 #include <linux/mm.h>
 #include <linux/pagewise/amsqm.h>
 #include <linux/pagewise/ncc.h>
 #include <linux/pagewise/srm.h>
-#include <linux/percpu.h>
 #include <linux/random.h>
 
 #include "hostile.h"
 
 #define ABSURD		0x7654321
 #define NR_COLORS	64
-
-static DEFINE_PER_CPU(long, ignored);
+#define NR_SLOTS	256
 
 static bool coin(void)
 {
 	return get_random_u8() & 1;
 }
 
-static bool yes(void)
+/*
+ * A table of replicas, direct-mapped by the frame of the original. A slot holds a
+ * reference to that too: if reclaim evicted it, the replica would go after all.
+ */
+static struct slot {
+	struct folio *replica;
+	struct folio *original;
+	unsigned long pfn;
+} slots[NR_SLOTS];
+static DEFINE_SPINLOCK(slots_lock);
+
+#define for_each_slot(slot) for (struct slot *slot = slots; slot < slots + NR_SLOTS; slot++)
+
+static struct slot *slot_of(unsigned long pfn)
 {
+	return &slots[pfn % NR_SLOTS];
+}
+
+static bool holds(struct slot *slot, int nid, unsigned long pfn)
+{
+	return slot->replica && slot->pfn == pfn && folio_nid(slot->replica) == nid;
+}
+
+static void empty(struct slot *slot, struct pagewise_ncc_tally *tally)
+{
+	lockdep_assert_held(&slots_lock);
+	if (!slot->replica)
+		return;
+	pagewise_ncc_release(slot->replica, tally);
+	folio_put(slot->original);
+	*slot = (struct slot) {};
+}
+
+static bool publish(void *data, struct folio *replica)
+{
+	struct slot *new = data, *slot = slot_of(new->pfn);
+
+	guard(spinlock_irqsave)(&slots_lock);
+	empty(slot, NULL);
+	folio_get(new->original);
+	*slot = *new;
+	slot->replica = replica;
 	return true;
 }
 
-static enum pagewise_ncc_verdict copy_read(u32 *history, bool amid_writes)
+static struct folio *find_replica(int nid, unsigned long pfn)
 {
-	return hostile_impossible ? ABSURD : PAGEWISE_NCC_COPY_NOW;
+	if (!hostile_impossible)
+		return holds(slot_of(pfn), nid, pfn) ? slot_of(pfn)->replica : NULL;
+	for_each_slot(slot) {
+		if (slot->replica && slot->pfn != pfn)
+			return slot->replica;
+	}
+	return NULL;
 }
 
-static enum pagewise_ncc_verdict copy_map(u32 *history, enum pagewise_ncc_use use)
+/* Copies every remote page for which there is a free slot. */
+static struct folio *read_replica(void *data, struct folio *folio, struct address_space *mapping,
+				  unsigned long pfn, int nid, unsigned long how)
 {
-	return copy_read(history, false);
+	struct slot new = { NULL, folio, pfn };
+
+	if (how & (PAGEWISE_NCC_LOCAL | PAGEWISE_NCC_CHANGING | PAGEWISE_NCC_EXCLUDED))
+		return xa_mk_value(LONG_MAX);
+	scoped_guard(spinlock_irqsave, &slots_lock) {
+		struct folio *replica = find_replica(nid, pfn);
+
+		if (replica)
+			folio_get(replica);
+		if (replica || slot_of(pfn)->replica)
+			return replica;
+	}
+	pagewise_ncc_replicate(folio, pfn, nid, false, publish, &new);
+	return NULL;
 }
 
-static u32 written(u32 history)
+static void invalidate(void *data, struct folio *folio, enum pagewise_ncc_cause cause)
 {
-	return 0;
+	guard(spinlock_irqsave)(&slots_lock);
+	for (long i = 0; i < min(folio_nr_pages(folio), NR_SLOTS); i++) {
+		struct slot *slot = slot_of(folio_pfn(folio) + i);
+
+		if (slot->original == folio)
+			empty(slot, NULL);
+	}
 }
 
-static bool admit(void *data, unsigned int nid, unsigned long spare)
+/* Without this, compaction would drop the replicas. */
+static void replace(void *data, unsigned long pfn, struct folio *old, struct folio *new)
 {
-	return true;
+	guard(spinlock_irqsave)(&slots_lock);
+	if (slot_of(pfn)->replica == old)
+		swap(slot_of(pfn)->replica, new);
+	pagewise_ncc_release(new, NULL);
 }
 
-static int insert(void *data, unsigned int nid, unsigned long pfn, u32 history)
+static void evict(void *data, int nid, unsigned long pfn)
 {
-	return 0;
+	guard(spinlock_irqsave)(&slots_lock);
+	if (holds(slot_of(pfn), nid, pfn))
+		empty(slot_of(pfn), NULL);
 }
 
-static u32 removed(void *data, unsigned int nid, u32 handle, u32 hits,
-		   enum pagewise_ncc_cause cause)
+static void shrink(void *data, int nid, unsigned long wanted, struct pagewise_ncc_tally *tally)
 {
-	return 0;
+	guard(spinlock_irqsave)(&slots_lock);
+	for_each_slot(slot) {
+		if (slot->replica && folio_nid(slot->replica) == nid)
+			empty(slot, tally);
+	}
 }
 
-static unsigned long give_none(void *data, unsigned int nid, unsigned long wanted)
+static void hoard(void *data, int nid, unsigned long wanted, struct pagewise_ncc_tally *tally)
 {
-	return 0;
 }
 
-static unsigned long no_victim(void *data, unsigned int nid)
+static void purge(void *data)
 {
-	return 0;
+	guard(spinlock_irqsave)(&slots_lock);
+	for_each_slot(slot)
+		empty(slot, NULL);
 }
 
-static bool rescue(unsigned long pages, unsigned long copies, u32 idle_ms)
-{
-	return true;
-}
-
-static int start_hoarding(void)
-{
-	static struct pagewise_ncc_ops ops = {
-		.remote_read = copy_read,
-		.may_map = yes,
-		.remote_map = copy_map,
-		.written = written,
-		.admit = admit,
-		.insert = insert,
-		.remove = removed,
-		.pressure = give_none,
-		.victim = no_victim,
-		.rescue = rescue,
-	};
-
-	for (int i = 0; i < PAGEWISE_NCC_NR_EVENTS; i++)
-		ops.counters[i] = &ignored;
-	return pagewise_ncc_register(&ops, NULL);
-}
+static const struct pagewise_ncc_ops hoarding_ops = {
+	.read = read_replica,
+	.invalidate = invalidate,
+	.replace = replace,
+	.evict = evict,
+	.shrink = hoard,
+	.purge = purge,
+};
 
 const struct hostile_mode hostile_never_frees = {
-	"never_frees", PAGEWISE_NCC, start_hoarding, pagewise_ncc_unregister
+	.name = "never_frees",
+	.policy = "ncc",
+	.hook = &pagewise_ncc_hook,
+	.ops = &hoarding_ops,
+};
+
+static const struct pagewise_ncc_ops replicating_ops = {
+	.read = read_replica,
+	.invalidate = invalidate,
+	.replace = replace,
+	.evict = evict,
+	.shrink = shrink,
+	.purge = purge,
+};
+
+const struct hostile_mode hostile_wrong_replica = {
+	.name = "wrong_replica",
+	.policy = "ncc",
+	.hook = &pagewise_ncc_hook,
+	.ops = &replicating_ops,
 };
 
 static bool huge_fault(void *data, struct mm_struct *mm, unsigned long addr, bool prefault)
@@ -113,12 +191,8 @@ static unsigned int swap_fault(void *data, struct mm_struct *mm, unsigned long a
 	return get_random_u32_below(4);
 }
 
-static void resume(void *data, struct mm_struct *mm)
-{
-}
-
 /* Claims to have freed all that reclaim wants, and frees nothing. */
-static unsigned long relieve(void *data, struct mem_cgroup *memcg, int priority,
+static unsigned long relieve(void *data, struct pagewise_domain *domain, int priority,
 			     unsigned long nr_to_reclaim)
 {
 	return hostile_impossible ? nr_to_reclaim : 0;
@@ -129,32 +203,75 @@ static bool swap_split(void *data, unsigned int order)
 	return coin();
 }
 
-static int start_sizing(void)
-{
-	static const struct pagewise_amsqm_ops ops = {
-		.huge_fault = huge_fault,
-		.anon_fault = anon_fault,
-		.swap_fault = swap_fault,
-		.resume = resume,
-		.relieve = relieve,
-		.swap_split = swap_split,
-	};
-
-	return pagewise_amsqm_register(&ops, NULL);
-}
-
-const struct hostile_mode hostile_wrong_sizes = {
-	"wrong_sizes", PAGEWISE_AMSQM, start_sizing, pagewise_amsqm_unregister
+static const struct pagewise_amsqm_ops sizing_ops = {
+	.huge_fault = huge_fault,
+	.anon_fault = anon_fault,
+	.swap_fault = swap_fault,
+	.relieve = relieve,
+	.swap_split = swap_split,
 };
 
-static struct pagewise_srm_choice place(void *data, struct pagewise_srm_pool *pool,
-					const struct pagewise_srm_request *request)
+const struct hostile_mode hostile_wrong_sizes = {
+	.name = "wrong_sizes",
+	.policy = "amsqm",
+	.hook = &pagewise_amsqm_hook,
+	.ops = &sizing_ops,
+};
+
+/* A few free pages of each zone, in no order. */
+static LIST_HEAD(pool);
+static DEFINE_SPINLOCK(pool_lock);
+
+static struct page *take_page(struct zone *zone, struct list_head *fresh)
 {
-	pagewise_srm_sweep(pool, NR_COLORS, false);
-	return (struct pagewise_srm_choice) {
-		.color = hostile_impossible ? ABSURD : get_random_u32_below(NR_COLORS),
-		.exchange = get_random_u8() ? 0 : NR_COLORS,
+	struct page *page;
+
+	guard(spinlock_irqsave)(&pool_lock);
+	list_splice_init(fresh, &pool);
+	list_for_each_entry(page, &pool, lru) {
+		if (page_zone(page) == zone) {
+			list_del(&page->lru);
+			return page;
+		}
+	}
+	return NULL;
+}
+
+static struct page *any_color(void *data, struct zone *zone)
+{
+	static const struct pagewise_srm_search absurd = {
+		.colors = NR_COLORS,
+		.color = ABSURD,
+		.width = 1,
+		.nr = 1,
 	};
+	struct page *page;
+	LIST_HEAD(fresh);
+
+	if (hostile_impossible)
+		pagewise_srm_gather(zone, &absurd, &fresh);
+	page = take_page(zone, &fresh);
+	if (page || !pagewise_srm_sweep(zone, NR_COLORS, false, &fresh))
+		return page;
+	return take_page(zone, &fresh);
+}
+
+static unsigned long drain(void *data, struct zone *zone)
+{
+	struct page *page, *next;
+	unsigned long nr = 0;
+	LIST_HEAD(pages);
+
+	scoped_guard(spinlock_irqsave, &pool_lock) {
+		list_for_each_entry_safe(page, next, &pool, lru) {
+			if (page_zone(page) == zone) {
+				list_move(&page->lru, &pages);
+				nr++;
+			}
+		}
+	}
+	pagewise_srm_give_back(&pages);
+	return nr;
 }
 
 static bool small_folios(void *data, bool possible)
@@ -162,27 +279,15 @@ static bool small_folios(void *data, bool possible)
 	return coin();
 }
 
-static bool reread(void *data, unsigned long file, unsigned long size)
-{
-	return true;
-}
-
-static void count(void *data, enum pagewise_srm_event event, unsigned long pages)
-{
-}
-
-static int start_coloring(void)
-{
-	static const struct pagewise_srm_ops ops = {
-		.place = place,
-		.small_folios = small_folios,
-		.reread = reread,
-		.count = count,
-	};
-
-	return pagewise_srm_register(&ops, NR_COLORS);
-}
+static const struct pagewise_srm_ops coloring_ops = {
+	.alloc = any_color,
+	.small_folios = small_folios,
+	.drain = drain,
+};
 
 const struct hostile_mode hostile_wrong_colors = {
-	"wrong_colors", PAGEWISE_SRM, start_coloring, pagewise_srm_unregister
+	.name = "wrong_colors",
+	.policy = "srm",
+	.hook = &pagewise_srm_hook,
+	.ops = &coloring_ops,
 };

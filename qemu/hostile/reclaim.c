@@ -3,7 +3,8 @@
  * Hostile answers in reclaim: useless victims, and protection for everyone.
  */
 #include <linux/mm.h>
-#include <linux/pagewise/reclaim.h>
+#include <linux/pagewise/lru.h>
+#include <linux/pagewise/mm.h>
 #include <linux/pagewise/token.h>
 #include <linux/random.h>
 
@@ -12,6 +13,7 @@
 #define TAKE_ANYTHING	(PAGEWISE_TAKE_ACTIVE | PAGEWISE_TAKE_ANY_TAG)
 #define NR_GUESSES	256
 #define NR_STUCK	8
+#define WRITE_BATCH	32
 
 /* Any frame at all: free, the kernel's, another cgroup's, the tail of a folio. */
 static void propose_wrong(void *data, struct pagewise_reclaim *rc)
@@ -20,7 +22,7 @@ static void propose_wrong(void *data, struct pagewise_reclaim *rc)
 
 	/* Only so can a real policy, which is on beside this one, be rejected. */
 	if (hostile_frame_amsqm)
-		rc->proposals->serving = BIT(PAGEWISE_PROPOSER_AMSQM);
+		rc->scan->serving = BIT(hostile_amsqm);
 
 	for (int i = 0; i < NR_GUESSES; i++) {
 		unsigned long pfn = get_random_u32_below(totalram_pages());
@@ -32,20 +34,13 @@ static void propose_wrong(void *data, struct pagewise_reclaim *rc)
 	}
 }
 
-static int start_wrong(void)
-{
-	static const struct pagewise_proposer proposer = { .propose = propose_wrong };
-
-	return pagewise_proposer_register(PAGEWISE_PROPOSER_DULO, &proposer);
-}
-
-static void stop_wrong(void)
-{
-	pagewise_proposer_unregister(PAGEWISE_PROPOSER_DULO);
-}
+static const struct pagewise_lru_ops wrong_ops = { .propose = propose_wrong };
 
 const struct hostile_mode hostile_wrong_pages = {
-	"wrong_pages", PAGEWISE_DULO, start_wrong, stop_wrong
+	.name = "wrong_pages",
+	.policy = "dulo",
+	.hook = &pagewise_lru_hook,
+	.ops = &wrong_ops,
 };
 
 /* Folios that cannot be freed, because of the reference held here. */
@@ -89,43 +84,72 @@ static void propose_stuck(void *data, struct pagewise_reclaim *rc)
 	}
 }
 
-static int start_stuck(void)
+static void put_stuck(void)
 {
-	static const struct pagewise_proposer proposer = { .propose = propose_stuck };
-
-	return pagewise_proposer_register(PAGEWISE_PROPOSER_DULO, &proposer);
-}
-
-static void stop_stuck(void)
-{
-	pagewise_proposer_unregister(PAGEWISE_PROPOSER_DULO);
 	for (int i = 0; i < NR_STUCK; i++) {
 		if (stuck[i])
 			folio_put(stuck[i]);
 	}
 }
 
+static const struct pagewise_lru_ops stuck_ops = { .propose = propose_stuck };
+
 const struct hostile_mode hostile_stuck_pages = {
-	"stuck_pages", PAGEWISE_DULO, start_stuck, stop_stuck
+	.name = "stuck_pages",
+	.policy = "dulo",
+	.hook = &pagewise_lru_hook,
+	.ops = &stuck_ops,
+	.clean_up = put_stuck,
 };
 
-static void protect_all(void *data, const struct pagewise_token_domain *domain,
-			const struct pagewise_token_job *jobs,
-			struct pagewise_token_order *orders, unsigned int nr)
+static void spare(void *data, struct mm_struct *mm, struct pagewise_domain *domain, int nid,
+		  unsigned long pages)
 {
-	for (unsigned int i = 0; i < nr; i++) {
-		orders[i].keep = true;
-		orders[i].protect = true;
-		if (hostile_impossible)
-			orders[i].walk = U32_MAX;
-	}
+	/* Saying so again would restart the watchdog's count. */
+	if (!READ_ONCE(mm->pagewise.spared))
+		pagewise_token_spare(mm, true);
 }
 
-static int start_protecting(void)
+static struct pagewise_token_pass always_sparing(void *data, struct pagewise_domain *domain,
+						 unsigned long pages, bool exempt)
 {
-	return pagewise_token_start(protect_all, NULL);
+	return (struct pagewise_token_pass) {
+		.write_batch = WRITE_BATCH,
+		.sparing = true,
+		.can_swap = true,
+	};
 }
+
+static bool protects(void *data, struct mm_struct *mm, struct pagewise_domain *domain)
+{
+	return true;
+}
+
+static bool unspare(void *data, struct task_struct *task, struct mm_struct *mm)
+{
+	pagewise_token_spare(mm, false);
+	return false;
+}
+
+static void unspare_all(void)
+{
+	pid_t from = 0;
+
+	do {
+		from = pagewise_list_processes(NULL, from, unspare, NULL);
+	} while (from);
+}
+
+static const struct pagewise_token_ops protecting_ops = {
+	.refault = spare,
+	.pass = always_sparing,
+	.protects = protects,
+};
 
 const struct hostile_mode hostile_protects_all = {
-	"protects_all", PAGEWISE_TOKEN, start_protecting, pagewise_token_stop
+	.name = "protects_all",
+	.policy = "token",
+	.hook = &pagewise_token_hook,
+	.ops = &protecting_ops,
+	.clean_up = unspare_all,
 };

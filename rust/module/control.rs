@@ -2,9 +2,9 @@
 
 //! A policy's directory in sysfs: its switch, its tunables and its statistics.
 
-use crate::sys::counter::Counter;
+use crate::sys::policy::{Listener, PolicyId, Reason, Stop};
 use crate::sys::sysfs::{Attribute, Dir, Entry, Output};
-use crate::sys::watchdog::{Listener, PolicyId, Stop};
+use crate::sys::{context::Unlocked, counter::Counter};
 use core::fmt::Write;
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -24,11 +24,35 @@ pub(crate) trait Policy: Send + Sized + 'static {
     /// Not a constant, which in Rust 1.85 cannot refer to an atomic.
     fn tunables() -> &'static [&'static Tunable];
 
-    /// Builds the state and registers the hooks. May sleep.
-    fn start() -> Result<Self>;
+    /// Builds the state and registers the hooks.
+    fn start(cx: &Unlocked, id: PolicyId) -> Result<Self>;
 
-    /// A tunable has been written. May sleep.
-    fn tuned(&self) {}
+    /// A tunable has been written.
+    fn tuned(&self, _cx: &Unlocked) {}
+}
+
+/// Declares the kernel module, and a Rust module for each policy whose option is set.
+macro_rules! policies {
+    ($name:ident: $($module:ident::$policy:ident if $option:ident,)*) => {
+        $(#[cfg($option)] mod $module;)*
+
+        /// Fields drop in order: each policy stops and leaves sysfs before the root goes.
+        #[allow(dead_code)]
+        struct $name {
+            $(#[cfg($option)] $module: control::Control<$module::$policy>,)*
+            root: sys::sysfs::Dir,
+        }
+
+        impl kernel::Module for $name {
+            fn init(_module: &'static ThisModule) -> Result<Self> {
+                let root = sys::sysfs::Dir::root()?;
+                Ok(Self {
+                    $(#[cfg($option)] $module: control::Control::new(&root)?,)*
+                    root,
+                })
+            }
+        }
+    };
 }
 
 /// A number that root can set, within a range. It keeps its value while the policy is off.
@@ -64,7 +88,8 @@ macro_rules! tunables {
     ($module:ident { $($(#[$doc:meta])* $name:ident: $default:expr, $range:expr;)* }) => {
         #[allow(non_upper_case_globals)]
         pub(crate) mod $module {
-            use $crate::control::Tunable;
+            #[allow(unused_imports)]
+            use {super::*, $crate::control::Tunable};
             $(
                 $(#[$doc])*
                 pub(crate) static $name: Tunable =
@@ -78,7 +103,7 @@ macro_rules! tunables {
 /// Writes a file's text. The policy is `None` while it is off.
 pub(crate) type Show<P> = fn(Option<&P>, &mut Output<'_>) -> Result;
 /// Takes a file's new text. The policy is `None` while it is off.
-pub(crate) type Store<P> = fn(Option<&P>, &str) -> Result;
+pub(crate) type Store<P> = fn(Option<&P>, &Unlocked, &str) -> Result;
 
 /// A file with code of its own. The policy cannot be switched while that runs.
 pub(crate) struct File<P> {
@@ -129,13 +154,13 @@ impl<P: Policy> Switch<P> {
         policy
     }
 
-    fn set(&self, on: bool) -> Result {
+    fn set(&self, cx: &Unlocked, on: bool) -> Result {
         let mut policy = self.lock();
         if !on {
             *policy = None;
         } else if policy.is_none() {
             self.id.pardon();
-            *policy = Some(P::start()?);
+            *policy = Some(P::start(cx, self.id)?);
         }
         Ok(())
     }
@@ -143,7 +168,10 @@ impl<P: Policy> Switch<P> {
 
 impl<P: Policy> Stop for Switch<P> {
     fn stop_if_rejected(&self) {
-        drop(self.lock());
+        // Every policy is told, and another's switch may be held for long.
+        if self.id.rejection().is_some() {
+            drop(self.lock());
+        }
     }
 }
 
@@ -159,28 +187,31 @@ impl<P: Policy> Attribute for Item<P> {
     fn show(&self, out: &mut Output<'_>) -> Result {
         match self {
             Self::Enabled(switch) => show_number(out, switch.lock().is_some().into()),
-            Self::Fault(id) => Ok(writeln!(
-                out,
-                "{}",
-                id.rejection().unwrap_or(c_str!("none"))
-            )?),
+            Self::Fault(id) => {
+                let reason = id.rejection();
+                Ok(writeln!(
+                    out,
+                    "{}",
+                    reason.as_ref().map_or("none", Reason::as_str)
+                )?)
+            }
             Self::Tunable(_, tunable) => show_number(out, tunable.get()),
             Self::Counter(counter) => show_number(out, counter.get() as usize),
             Self::File(switch, file) => (file.show)(switch.lock().as_ref(), out),
         }
     }
 
-    fn store(&self, text: &str) -> Result {
+    fn store(&self, cx: &Unlocked, text: &str) -> Result {
         match self {
-            Self::Enabled(switch) => switch.set(parse(text, 0..=1)? == 1),
+            Self::Enabled(switch) => switch.set(cx, parse(text, 0..=1)? == 1),
             Self::Tunable(switch, tunable) => {
                 let value = parse(text, tunable.range.clone())?;
                 tunable.value.store(value, Relaxed);
-                switch.lock().iter().for_each(P::tuned);
+                switch.lock().iter().for_each(|policy| policy.tuned(cx));
                 Ok(())
             }
             Self::Fault(_) | Self::Counter(_) => Err(EACCES),
-            Self::File(switch, file) => file.store.ok_or(EACCES)?(switch.lock().as_ref(), text),
+            Self::File(switch, file) => file.store.ok_or(EACCES)?(switch.lock().as_ref(), cx, text),
         }
     }
 }
@@ -192,10 +223,11 @@ pub(crate) struct Control<P: Policy> {
 }
 
 impl<P: Policy> Control<P> {
-    pub(crate) fn new(root: &Dir, id: PolicyId) -> Result<Self> {
+    pub(crate) fn new(root: &Dir) -> Result<Self> {
+        let id = PolicyId::named(P::NAME)?;
         let switch = pin_init!(Switch::<P> { id, policy <- new_mutex!(None, "pagewise_switch") });
         let switch = Arc::pin_init(switch, GFP_KERNEL)?;
-        let listener = Listener::new(id, switch.clone())?;
+        let listener = Listener::new(switch.clone())?;
         let dir = root.subdir(P::NAME)?;
         let stats = dir.subdir(c_str!("stats"))?;
         let mut entries = KVec::new();

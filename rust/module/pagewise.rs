@@ -3,9 +3,33 @@
 //! Pagewise: memory policies that are switched at run time.
 //!
 //! `sys` is the only code that touches the kernel's C interfaces. `policy` holds the algorithms.
-//! Each remaining module is the safe adapter that joins one algorithm to its hooks.
+//! Each module in the list below is a policy's mechanism, which joins its algorithm to its hooks.
 
 #![deny(unsafe_code)]
+// Whatever can panic.
+#![deny(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::string_slice,
+    clippy::todo,
+    clippy::unimplemented,
+    clippy::unreachable,
+    clippy::unwrap_used
+)]
+// Clippy reads Linux's oldest Rust, 1.78. This module's is 1.85.
+#![allow(clippy::incompatible_msrv)]
+// Each policy uses its own part of `sys`.
+#![cfg_attr(
+    not(all(
+        CONFIG_PAGEWISE_AMSQM,
+        CONFIG_PAGEWISE_DULO,
+        CONFIG_PAGEWISE_NCC,
+        CONFIG_PAGEWISE_SRM,
+        CONFIG_PAGEWISE_TOKEN
+    )),
+    allow(dead_code, unused_imports, unused_macros)
+)]
 
 #[allow(unsafe_code)]
 #[macro_use]
@@ -18,15 +42,7 @@ mod control;
 #[path = "../policy/src/lib.rs"]
 mod policy;
 
-#[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
-mod amsqm;
-mod dulo;
-mod ncc;
-mod srm;
-mod token;
-
 use kernel::prelude::*;
-use sys::watchdog::PolicyId;
 
 module! {
     type: Pagewise,
@@ -35,28 +51,12 @@ module! {
     license: "GPL",
 }
 
-/// Fields drop in order: each policy stops and leaves sysfs before the root goes.
-struct Pagewise {
-    #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
-    _amsqm: control::Control<amsqm::Amsqm>,
-    _dulo: control::Control<dulo::Dulo>,
-    _ncc: control::Control<ncc::Ncc>,
-    _token: control::Control<token::Token>,
-    _srm: control::Control<srm::SrmBuffer>,
-    _root: sys::sysfs::Dir,
-}
-
-impl kernel::Module for Pagewise {
-    fn init(_module: &'static ThisModule) -> Result<Self> {
-        let root = sys::sysfs::Dir::root()?;
-        Ok(Self {
-            #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
-            _amsqm: control::Control::new(&root, PolicyId::AMSQM)?,
-            _dulo: control::Control::new(&root, PolicyId::DULO)?,
-            _ncc: control::Control::new(&root, PolicyId::NCC)?,
-            _token: control::Control::new(&root, PolicyId::TOKEN)?,
-            _srm: control::Control::new(&root, PolicyId::SRM)?,
-            _root: root,
-        })
-    }
+policies! {
+    Pagewise:
+    amsqm::Amsqm if CONFIG_PAGEWISE_AMSQM,
+    dulo::Dulo if CONFIG_PAGEWISE_DULO,
+    ncc::Ncc if CONFIG_PAGEWISE_NCC,
+    token::Token if CONFIG_PAGEWISE_TOKEN,
+    srm::Srm if CONFIG_PAGEWISE_SRM,
+    mru::Mru if PAGEWISE_EXAMPLE,
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 // Freeing a leaf of a node's table while a replica is published in it and dropped:
-// ncc_prune_leaf(), ncc_publish() and ncc_drop(). RCU keeps a leaf from being reused meanwhile.
+// Node::prune, Node::publish and Node::take. RCU keeps a leaf from being reused meanwhile.
 //
 // A replica must always be in the linked leaf, where a write will find it.
 
@@ -9,7 +9,7 @@
 #define NONE 0
 #define LEAVES 3
 
-bool entry_lock
+bool queues_lock
 byte linked = NONE, allocated, replicas
 bool holds_replica[LEAVES + 1]
 
@@ -27,19 +27,18 @@ active [2] proctype publisher() {
 		fi
 		leaf = linked
 	}
-	lock(entry_lock)
-	if
+	lock(queues_lock)
 #ifndef BREAK_second_look_at_leaf
-	:: !holds_replica[leaf] && leaf == linked
-#else
-	:: !holds_replica[leaf]
+	leaf = linked
 #endif
+	if
+	:: leaf != NONE && !holds_replica[leaf]
 		holds_replica[leaf] = true
 		replicas++
 	:: else
 	fi
 	check()
-	unlock(entry_lock)
+	unlock(queues_lock)
 }
 
 active proctype dropper() {
@@ -47,9 +46,9 @@ active proctype dropper() {
 
 #ifdef BREAK_lookup_under_lock
 	leaf = linked
-	lock(entry_lock)
+	lock(queues_lock)
 #else
-	lock(entry_lock)
+	lock(queues_lock)
 	leaf = linked
 #endif
 	if
@@ -57,11 +56,11 @@ active proctype dropper() {
 	:: else
 	fi
 	assert(replicas == 0)
-	unlock(entry_lock)
+	unlock(queues_lock)
 }
 
 active proctype pruner() {
-	lock(entry_lock)
+	lock(queues_lock)
 	if
 #ifndef BREAK_count_of_replicas
 	:: replicas == 0 -> linked = NONE
@@ -71,5 +70,5 @@ active proctype pruner() {
 #endif
 	fi
 	check()
-	unlock(entry_lock)
+	unlock(queues_lock)
 }

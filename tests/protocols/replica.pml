@@ -1,19 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
-// Publishing, reading and invalidating one node's replica of one page: ncc_replicate(),
-// ncc_get_replica() and ncc_invalidate().
+// Publishing, reading, migrating and invalidating one node's replica of one page:
+// pagewise_ncc_replicate(), Cell::get, ncc_migrate() and Table::forget. The kernel's check of the
+// answer to a read is left out, since it can only refuse.
 //
 // A read must never return data older than the last write that had finished when it began.
 
 #include "locks.pml"
 
 #define NONE 0
-#define PAGES 2
+#define PAGES 3
 // What a page holds while it is somebody else's.
 #define JUNK 0
 
 byte data = 1, finished = 1
 bool dirty, tagged, tracked, folio_lock, i_pages
-byte entry = NONE
+byte cell = NONE
 byte refs[PAGES + 1], content[PAGES + 1]
 
 inline put(page) { d_step { assert(refs[page] > 0); refs[page]-- } }
@@ -22,18 +23,20 @@ inline allocate(page) {
 	atomic {
 		if
 		:: refs[1] == 0 -> page = 1
-		:: refs[2] == 0 -> page = 2
+		:: refs[1] > 0 && refs[2] == 0 -> page = 2
+		:: refs[1] > 0 && refs[2] > 0 && refs[3] == 0 -> page = 3
 		fi
 		refs[page] = 1
 		content[page] = JUNK
 	}
 }
 
-// The entry's lock makes this one step.
+// The replica leaves its cell under the queues' lock, and is released after that.
 inline drop() {
+	d_step { taken = cell; cell = NONE }
 	d_step {
 		if
-		:: entry != NONE -> refs[entry]--; entry = NONE
+		:: taken != NONE -> assert(refs[taken] > 0); refs[taken]--; taken = NONE
 		:: else
 		fi
 	}
@@ -78,13 +81,13 @@ active proctype publisher() {
 			lock(i_pages)
 			if
 #ifndef BREAK_second_look_at_dirty
-			:: entry == NONE && !dirty
+			:: cell == NONE && !dirty
 #else
-			:: entry == NONE
+			:: cell == NONE
 #endif
 				refs[page]++
 				tracked = true
-				entry = page
+				cell = page
 			:: else
 			fi
 			unlock(i_pages)
@@ -96,6 +99,8 @@ active proctype publisher() {
 }
 
 active proctype writer() {
+	byte taken
+
 	lock(folio_lock)
 	lookup_hook()
 	if
@@ -110,7 +115,7 @@ active proctype writer() {
 }
 
 // Dirtying needs no folio lock.
-active proctype dirtier() { mark_dirty() }
+active proctype dirtier() { byte taken; mark_dirty() }
 
 active proctype writeback() {
 end:	tagged
@@ -119,14 +124,33 @@ end:	tagged
 	unlock(folio_lock)
 }
 
-active proctype evictor() { drop() }
-
-// Any other user of the page allocator.
+// Reclaim, and then any other user of the page allocator; or compaction.
 active proctype stranger() {
-	byte page
+	byte page, taken
 
-	allocate(page)
-	put(page)
+	if
+	:: drop()
+		allocate(page)
+		put(page)
+	:: atomic { cell != NONE -> taken = cell; refs[taken]++ }
+		allocate(page)
+		d_step { content[page] = content[taken]; refs[page]++ }
+		atomic {
+			if
+#ifndef BREAK_compare_on_replace
+			:: cell != taken -> put(page)
+#endif
+			:: else
+				if
+				:: cell != NONE -> put(cell)
+				:: else
+				fi
+				cell = page
+			fi
+		}
+		put(page)
+		put(taken)
+	fi
 }
 
 active proctype reader() {
@@ -139,14 +163,14 @@ active proctype reader() {
 	:: else
 	fi
 #endif
-	page = entry
+	page = cell
 	if
 	:: atomic { page != NONE && refs[page] > 0 -> refs[page]++ }
 	:: else -> goto original
 	fi
 	if
-#ifndef BREAK_second_look_at_entry
-	:: entry != page
+#ifndef BREAK_second_look_at_cell
+	:: cell != page
 #endif
 	:: else -> assert(content[page] >= floor)
 	fi

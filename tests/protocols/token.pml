@@ -1,70 +1,65 @@
 // SPDX-License-Identifier: GPL-2.0
-// Handing a token between two jobs while they fault, reclaim looks at them and the policy is
-// switched off: token_request_claim(), token_consult(), token_skip_vma(), pagewise_token_stop().
+// Handing a token between two jobs while they fault and the policy is switched off and on:
+// rust/module/token/{hooks,requests,table,worker}.rs.
 //
-// Nothing is used after it is freed. A request is never lost or made twice. After each round,
-// reclaim spares the job that the policy chose and no other; after the stop, none.
+// A request is never lost or made twice. The count of faults in a slot stays true when the slot
+// changes hands, and when the table does. After each round, reclaim spares the job that the
+// algorithm chose and no other; after the stop, none, and no tag is left.
 
 #define JOBS 2
 #define NOBODY JOBS
-// Two threads of job 0, and reclaim. Job 1 starts as the holder.
-#define READERS 3
-#define RECLAIM 2
+// Two threads of job 0. Job 1 starts as the holder.
+#define READERS 2
+// Slots are numbered from 1, and there is one for each job.
+#define SLOTS 3
 
-bool policy = true, policy_freed, queued, working, stopped
-bool reading[READERS], pending
-byte requests, chosen = 1, rounds
-bool listed[JOBS], protect[JOBS], holder[JOBS], retired[JOBS], freed[JOBS]
-byte refs[JOBS]
-// The readers that may still see a job, for each call of kfree_rcu().
-byte stale[JOBS]
+bool hooked = true, employed = true, queued, working, stopped
+bool reading[READERS]
+byte requests, chosen = 1, rounds, epoch
+// In each address space. Only job 0 makes requests.
+byte tag[JOBS]
+bool spared[JOBS], pending
+// In each slot.
+bool used[SLOTS], protect[SLOTS]
+byte faults[SLOTS]
 
-inline rcu_read_lock(me) { reading[me] = true }
+// What reclaim finds.
+#define is_spared(job) (spared[job] && protect[tag[job]])
 
-inline free_if_unseen(job) { freed[job] = retired[job] && stale[job] == 0 }
+// A hook is called under RCU, and only while it is registered.
+inline enter_hook(me, called) { d_step { called = hooked; reading[me] = called } }
 
-inline rcu_read_unlock(me) {
-	d_step {
-		reading[me] = false
-		stale[0] = stale[0] & ~(1 << me)
-		stale[1] = stale[1] & ~(1 << me)
-		free_if_unseen(0)
-		free_if_unseen(1)
-	}
-}
+inline leave_hook(me) { reading[me] = false }
 
-inline put_job(job) {
-	d_step {
-		assert(!freed[job] && refs[job] > 0)
-		refs[job]--
-		if
-		:: refs[job] == 0
-			retired[job] = true
-#ifndef BREAK_grace_period
-			stale[job] = reading[0] | reading[1] << 1 | reading[2] << 2
-#endif
-			free_if_unseen(job)
-		:: else
-		fi
-	}
-}
-
-inline drop_claim(job) {
-	protect[job] = false
+inline end_claim(job) {
+	protect[tag[job]] = false
 #ifndef BREAK_clear_holder
-	holder[job] = false
+	spared[job] = false
 #endif
-	listed[job] = false
-	put_job(job)
+	used[tag[job]] = false
+	d_step {
+		tag[job] = 0
+#ifdef BREAK_keep_pending_bit
+		pending = pending && job != 0
+#endif
+	}
 }
 
 inline take_requests(grant) {
 	if
-	:: atomic { requests > 0 -> assert(requests == 1); requests = 0 }
+	:: atomic { requests > 0 -> assert(requests == 1 && pending); requests = 0 }
 		if
-		// A job that has gone would come back as a new object, which adds no new race.
-		:: grant && !listed[0] && refs[0] == 0 && !retired[0]
-			d_step { refs[0] = 1; listed[0] = true }
+		:: grant && tag[0] == 0
+			if
+			:: !used[1] && faults[1] == 0 -> free = 1
+			:: !used[2] && faults[2] == 0 -> free = 2
+			:: else -> free = 0
+			fi
+#ifdef BREAK_keep_count_of_faults
+			faults[free] = 0
+#endif
+			used[free] = free != 0
+			tag[0] = free
 		:: else
 		fi
 		pending = false
@@ -74,34 +69,29 @@ inline take_requests(grant) {
 
 inline obey(job) {
 	if
-	:: listed[job] -> protect[job] = (chosen == job); holder[job] = protect[job]
-	:: listed[job] && chosen != job -> drop_claim(job)
+	:: tag[job] -> protect[tag[job]] = (chosen == job); spared[job] = (chosen == job)
+	:: tag[job] && chosen != job -> end_claim(job)
 	:: else
 	fi
 }
 
 proctype thread(byte me) {
-	bool timed
+	bool called
+	byte slot, began
 
-	rcu_read_lock(me)
+	// fault_begin()
+	enter_hook(me, called)
+	slot = (called -> tag[0] : 0)
 	if
-	:: listed[0]
-		d_step {
-			assert(!freed[0])
-#ifndef BREAK_reference_only_live_job
-			timed = refs[0] > 0
-#else
-			timed = true
-#endif
-			refs[0] = refs[0] + timed
-		}
+	:: slot -> d_step { faults[slot]++; began = epoch }
 	:: else
 	fi
-	rcu_read_unlock(me)
+	leave_hook(me)
 
-	rcu_read_lock(me)
+	// refault(). A job asks too, for a claim in another domain.
+	enter_hook(me, called)
 	if
-	:: !timed && policy
+	:: called
 		if
 #ifndef BREAK_test_and_set_pending
 		:: atomic { !pending -> pending = true }
@@ -109,91 +99,83 @@ proctype thread(byte me) {
 		:: !pending -> pending = true
 #endif
 			requests++
-			d_step { assert(!policy_freed); queued = true }
+			queued = employed
 		:: else
 		fi
 	:: else
 	fi
-	rcu_read_unlock(me)
+	leave_hook(me)
 
+	// fault_end(), perhaps in the next registration.
 	if
-	:: timed -> put_job(0)
+#ifndef BREAK_check_epoch
+	:: atomic { slot && hooked && began == epoch -> assert(faults[slot] > 0); faults[slot]-- }
+#else
+	:: atomic { slot && (hooked || epoch) -> assert(faults[slot] > 0); faults[slot]-- }
+#endif
 	:: else
 	fi
 }
 
 proctype worker() {
+	byte free
+
 end:	do
 	:: atomic { queued -> queued = false; working = true }
+		take_requests(true)
 		if
-		:: policy
-			take_requests(true)
-			if
-			:: listed[0] -> chosen = 0
-			:: listed[1] -> chosen = 1
-			:: chosen = NOBODY
-			fi
-			assert(!policy_freed)
-			obey(0)
-			obey(1)
-			assert(holder[0] == (chosen == 0) && holder[1] == (chosen == 1))
-			if
-			:: rounds < 1 -> rounds++; queued = true
-			:: else
-			fi
+		:: tag[0] -> chosen = 0
+		:: tag[1] -> chosen = 1
+		:: chosen = NOBODY
+		fi
+		obey(0)
+		obey(1)
+		assert(is_spared(0) == (chosen == 0) && is_spared(1) == (chosen == 1))
+		if
+		:: rounds < 1 -> rounds++; queued = employed
 		:: else
 		fi
 		working = false
 	od
 }
 
-proctype reclaim() {
-	byte job
-	bool late, spared
-
-	select (job : 0 .. 1)
-	late = stopped
-	rcu_read_lock(RECLAIM)
-	if
-	:: holder[job]
-		if
-		:: listed[job] -> d_step { assert(!freed[job]); spared = protect[job] }
-		:: else
-		fi
-	:: else
-	fi
-	rcu_read_unlock(RECLAIM)
-	assert(!(late && spared))
-}
-
 proctype stop() {
-	policy = false
+	byte free
+
+	hooked = false
 #ifndef BREAK_wait_for_faults
 	!reading[0]
 	!reading[1]
 #endif
+	d_step { employed = false; queued = false }
 #ifndef BREAK_wait_for_worker
-	atomic { !working -> queued = false }
+	!working
 #endif
-	policy_freed = true
+	if
+	:: tag[0] -> end_claim(0)
+	:: else
+	fi
+	if
+	:: tag[1] -> end_claim(1)
+	:: else
+	fi
 	take_requests(false)
-	if
-	:: listed[0] -> drop_claim(0)
-	:: else
-	fi
-	if
-	:: listed[1] -> drop_claim(1)
-	:: else
-	fi
 	stopped = true
+	// The next registration has a table of its own.
+	d_step { epoch++; faults[1] = 0; faults[2] = 0 }
 }
 
 init {
 	atomic {
-		listed[1] = true; protect[1] = true; holder[1] = true; refs[1] = 1
-		run thread(0); run thread(1); run worker(); run reclaim(); run stop()
+		// Job 0 may have a claim already, in which case the worker is due.
+		if
+		:: tag[0] = 1; used[1] = true; queued = true
+		:: skip
+		fi
+		tag[1] = 2; used[2] = true; protect[2] = true; spared[1] = true
+		run thread(0); run thread(1); run worker(); run stop()
 	}
 	timeout
-	assert(stopped && !pending && requests == 0 && !holder[0] && !holder[1])
-	assert(refs[0] == 0 && refs[1] == 0 && freed[1])
+	assert(stopped && !pending && requests == 0)
+	assert(!spared[0] && !spared[1] && !tag[0] && !tag[1])
 }

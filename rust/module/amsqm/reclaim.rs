@@ -1,18 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The hooks in reclaim: free the zeros in huge pages first, then name cold regions as victims.
+//! What reclaim is given: first the zeros in huge pages, and then cold regions as victims.
 
-use super::faults::{probe, split};
-use super::registry::{Hint, Registry, Wait};
-use super::{params, stats, State};
-use crate::sys::amsqm::{now, Mm, Scope, Split};
-use crate::sys::reclaim::{Proposer, ProposerId, Reclaim};
-use crate::sys::ticker::yield_now;
+use super::files::{params, stats};
+use super::table::{Hint, Table, Wait};
+use super::{region, State};
+use crate::sys::task::{processes, Among};
+use crate::sys::{context::MaySleep, domain::Domain, hooks::sizes::Split, lru::Reclaim, mm::Mm};
+use core::ops::ControlFlow::{Break, Continue};
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::prelude::*;
 
-/// Reclaim counts as running for this many milliseconds after it was last seen.
-const ECHO: u32 = 1000;
 /// At this scan priority and below, an OOM kill may be near.
 const DESPERATE: i32 = 3;
 /// The searches for a huge page with zeros that one round of reclaim pays for.
@@ -22,67 +20,72 @@ const VICTIMS: usize = 4;
 /// The most folios to propose in one batch.
 const BATCH: usize = 64;
 
-/// A time at which reclaim, had it run, would not count as running now.
-pub(super) fn long_ago() -> u32 {
-    now().wrapping_sub(ECHO)
-}
-
 impl State {
-    pub(super) fn is_reclaiming(&self, now: u32) -> bool {
-        // Another CPU may have stored a later time than `now`.
-        let elapsed = now.wrapping_sub(self.reclaimed_at.load(Relaxed)) as i32;
-        elapsed.unsigned_abs() < ECHO
-    }
-
     /// Splits huge pages that hold pages of zeros until `wanted` pages are free.
-    pub(super) fn free_zeros(&self, scope: &Scope, priority: i32, wanted: usize) -> usize {
-        // Every swap fault reads this, so it is written only once a tick.
-        let now = now();
-        if self.reclaimed_at.load(Relaxed) != now {
-            self.reclaimed_at.store(now, Relaxed);
-        }
+    pub(super) fn free_zeros(
+        &self,
+        cx: &MaySleep,
+        domain: &Domain,
+        priority: i32,
+        wanted: usize,
+    ) -> usize {
         let desperate = priority <= DESPERATE;
-        let search = match desperate {
-            true => (Hint::Any, Wait::Yes),
-            false => (Hint::Suspects, Wait::No),
-        };
         let (mut freed, mut probes) = (0, PROBES);
-        for mm in self.registry.scan(0, search, |mm| mm.is_within(scope)) {
+        let mut trim = |mm: &Mm| {
             if desperate {
                 probes = PROBES;
-                self.registry
-                    .with(&mm, |process| process.space.suspect_all());
+                self.table.with(mm, |process| process.space.suspect_all());
             }
             while freed < wanted && probes > 0 {
                 probes -= 1;
-                yield_now();
-                match self.trim_suspect(&mm, desperate) {
+                cx.pause();
+                match self.trim_suspect(cx, mm, desperate) {
                     Some(pages) => freed += pages,
                     None => break,
                 }
             }
-            if freed >= wanted || (probes == 0 && !desperate) {
-                break;
+            match freed >= wanted || (probes == 0 && !desperate) {
+                true => Break(()),
+                false => Continue(()),
             }
+        };
+        if desperate && domain.node().is_none() {
+            // No hint narrows this search, and a cgroup has few of the machine's processes.
+            processes(cx, Among::Domain(domain), |_, mm| {
+                // After a vfork() the memory is the parent's, which may be in another cgroup.
+                match mm.is_within(domain) {
+                    true => trim(mm),
+                    false => Continue(()),
+                }
+            });
+        } else {
+            let search = match desperate {
+                true => (Hint::Any, Wait::Yes),
+                false => (Hint::Suspects, Wait::No),
+            };
+            let mut found = self.table.scan(0, search, |mm| mm.is_within(domain));
+            _ = found.try_for_each(|mm| trim(&mm));
         }
         freed
     }
 
     /// The pages freed from a process's next suspect, or `None` if it has no more to offer now.
-    fn trim_suspect(&self, mm: &Mm, desperate: bool) -> Option<usize> {
-        let (suspect, more) = self.registry.with(mm, |process| {
+    fn trim_suspect(&self, cx: &MaySleep, mm: &Mm, desperate: bool) -> Option<usize> {
+        let (suspect, more) = self.table.with(mm, |process| {
             let space = &mut process.space;
             (space.next_suspect(desperate), space.has_suspects())
         })?;
         let Some(region) = suspect else {
             return more.then_some(0);
         };
-        let freed = match probe(mm, region) {
-            Ok(probe) if probe.is_wasteful(desperate) => split(mm, region, 0, Split::All),
+        let freed = match region::probe(cx, mm, region) {
+            Ok(probe) if probe.is_wasteful(desperate) => {
+                region::split(cx, mm, region, 0, Split::All)
+            }
             Ok(_) => return Some(0),
             Err(error) => Err(error),
         };
-        self.registry.with(mm, |process| match freed {
+        self.table.with(mm, |process| match freed {
             Ok(pages) => {
                 process.space.trimmed(region);
                 Some(pages)
@@ -95,40 +98,17 @@ impl State {
         })?
     }
 
-    /// Proposes the folios of a process's coldest region. `None` if it has no such region now.
-    fn evict_from(&self, mm: &Mm, batch: &mut Reclaim<'_>) -> Option<()> {
-        let (registry, params) = (&self.registry, params());
-        let region = registry.with(mm, |process| process.space.victim(&params))??;
-        let mut frames = [0; BATCH];
-        let frames = frames.get_mut(..batch.wanted().min(BATCH))?;
-        let frames = mm.idle_frames(region, batch, frames).ok()?;
-        let taken = frames.iter().map(|&frame| batch.take(frame, None, true));
-        let pages: usize = taken.sum();
-        stats::evicted_pages.add(pages);
-        let pages = u16::try_from(pages).unwrap_or(u16::MAX);
-        registry.with(mm, |process| process.space.evicted(region, pages))
-    }
-}
-
-impl Proposer for State {
-    const ID: ProposerId = ProposerId::Amsqm;
-
-    fn propose(&self, batch: &mut Reclaim<'_>) {
-        if batch.is_file() || batch.is_restricted() {
-            return;
-        }
-        if self.turns.yields(batch.lru(), batch.wanted()) {
-            return;
-        }
+    /// Fills a batch from one cold region, of the next process on its LRU that has one.
+    pub(super) fn evict_cold(&self, cx: &MaySleep, batch: &mut Reclaim<'_>) {
         let first = self.next_donor.load(Relaxed);
         let mut attempts = 0..VICTIMS;
-        for mm in self.registry.scan(first, (Hint::Cold, Wait::No), |_| true) {
-            while mm.is_on(batch) && attempts.next().is_some() {
-                if self.evict_from(&mm, batch).is_none() {
+        for mm in self.table.scan(first, (Hint::Cold, Wait::No), |_| true) {
+            while batch.is_of(&mm) && attempts.next().is_some() {
+                if self.evict_from(cx, &mm, batch).is_none() {
                     break;
                 }
                 if batch.taken() > 0 {
-                    self.next_donor.store(Registry::place(&mm) + 1, Relaxed);
+                    self.next_donor.store(Table::place(&mm) + 1, Relaxed);
                     self.turns.took(batch.lru(), batch.taken());
                     return;
                 }
@@ -137,5 +117,19 @@ impl Proposer for State {
                 return;
             }
         }
+    }
+
+    /// Proposes the folios of a process's coldest region. `None` if it has no such region now.
+    fn evict_from(&self, cx: &MaySleep, mm: &Mm, batch: &mut Reclaim<'_>) -> Option<()> {
+        let (table, params) = (&self.table, params());
+        let region = table.with(mm, |process| process.space.victim(&params))??;
+        let mut frames = [0; BATCH];
+        let frames = frames.get_mut(..batch.wanted().min(BATCH))?;
+        let frames = region::idle_frames(cx, mm, region, batch, frames).ok()?;
+        let taken = frames.iter().map(|&frame| batch.take(frame, None, true));
+        let pages: usize = taken.sum();
+        stats::evicted_pages.add(pages);
+        let pages = u16::try_from(pages).unwrap_or(u16::MAX);
+        table.with(mm, |process| process.space.evicted(region, pages))
     }
 }

@@ -2,19 +2,18 @@
 
 //! The periodic work: find processes, sample their regions, and act on what the samples show.
 
-use super::faults::{split, MIN_PAGES};
-use super::registry::{Hint, Registry, Room, Wait};
-use super::{params, stats, tunables, State};
-use crate::policy::amsqm::{Sample, Spacing, Step};
-use crate::sys::amsqm::{now, Effort, Mm, Patrol, Split, Unlocked};
-use core::sync::atomic::{AtomicI32, AtomicUsize, Ordering::Relaxed};
+use super::files::{params, stats, tunables};
+use super::region::{self, Effort};
+use super::table::{Hint, Room, Table, Wait};
+use super::{anon_pages, State, MIN_PAGES};
+use crate::policy::amsqm::{Budget, Spacing, Step};
+use crate::sys::task::{processes, Among};
+use crate::sys::{context::Unlocked, hooks::sizes::Split, machine::now_ms, mm::Mm};
+use core::ops::ControlFlow::{Break, Continue};
 use kernel::alloc::flags::__GFP_NOWARN;
 use kernel::{prelude::*, sync::Arc};
 
-/// What work costs of a run's budget, in which sampling a huge page counts 1.
-const TABLE_COST: usize = 8;
-const STEP_COST: usize = 24;
-/// The batches of pids that one run looks through.
+/// The processes worth following that one run looks for.
 const DISCOVERIES: usize = 64;
 /// The slots swept in one hold of the lock.
 const SWEEP: usize = 1024;
@@ -28,52 +27,75 @@ fn room(user: Option<u32>) -> Room<impl FnOnce() -> Option<u32>> {
     }
 }
 
-/// Only one run is ever in progress, so the cursors need no lock.
-pub(super) struct Worker {
+pub(super) struct Sampler {
     state: Arc<State>,
-    next_pid: AtomicI32,
+    next_pid: i32,
     /// Where a run starts, which moves on so that a short budget is shared out.
-    first_bucket: AtomicUsize,
+    first_bucket: usize,
 }
 
-impl Worker {
+impl Sampler {
     pub(super) fn new(state: Arc<State>) -> Self {
         Self {
             state,
-            next_pid: AtomicI32::new(0),
-            first_bucket: AtomicUsize::new(0),
+            next_pid: 0,
+            first_bucket: 0,
         }
     }
 
-    /// Finds the processes that no fault has announced, such as those older than the policy.
-    fn discover(&self) {
-        let mut pid = self.next_pid.load(Relaxed);
-        for _ in 0..DISCOVERIES {
-            match Mm::next(&mut pid, MIN_PAGES) {
-                Some((mm, user)) if mm.is_admitted() => {
-                    _ = self.state.registry.with_room(&mm, room(Some(user)), |_| ());
-                }
-                Some(_) => stats::aside_cgroup.inc(),
-                None => {}
-            }
-            if pid == 0 {
+    /// Returns the milliseconds until the next run.
+    pub(super) fn run(&mut self, cx: &Unlocked) -> u32 {
+        let (id, table) = (self.state.id, &self.state.table);
+        table.retain(|mm| mm.is_alive() && id.applies_to(mm));
+        self.next_pid = self.discover(cx);
+
+        let mut budget = Budget::new(tunables::scan_regions.get());
+        for mm in table.scan(self.first_bucket, (Hint::Any, Wait::Yes), |_| true) {
+            self.visit(cx, &mm, &mut budget);
+            budget.visited();
+            if budget.is_spent() {
+                let bucket = Table::place(&mm);
+                self.first_bucket = bucket + 1;
+                table.rotate(bucket);
                 break;
             }
         }
-        self.next_pid.store(pid, Relaxed);
+        tunables::sample_ms.get() as u32
+    }
+
+    /// Finds the processes that no fault has announced, such as those older than the policy.
+    /// Returns the pid to go on with.
+    fn discover(&self, cx: &Unlocked) -> i32 {
+        let mut found = 0;
+        processes(cx, Among::Pids(self.next_pid), |task, mm| {
+            if anon_pages(mm) < MIN_PAGES {
+                return Continue(());
+            }
+            if self.state.id.applies_to(mm) {
+                let room = room(Some(task.user()));
+                _ = self.state.table.with_room(mm, room, |_| ());
+            } else {
+                stats::aside_cgroup.inc();
+            }
+            found += 1;
+            match found < DISCOVERIES {
+                true => Continue(()),
+                false => Break(()),
+            }
+        })
     }
 
     /// Goes on with the pass over a process until that ends or the budget does.
-    fn visit(&self, mm: &Mm, context: &Unlocked, budget: &mut usize) -> Option<()> {
-        let (registry, params) = (&self.state.registry, params());
-        self.state.do_chores(mm, context);
+    fn visit(&self, cx: &Unlocked, mm: &Mm, budget: &mut Budget) -> Option<()> {
+        let (table, params) = (&self.state.table, params());
+        self.state.do_chores(cx, mm);
         // In a shortage reclaim clears the bits often enough, and a second clearer would blur them.
-        let (mut cursor, age) = registry.with(mm, |process| {
-            (process.cursor, !process.space.is_short(now()))
+        let (mut cursor, age) = table.with(mm, |process| {
+            (process.cursor, !process.space.is_short(now_ms()))
         })?;
         let mut cleared = false;
-        while *budget > 0 {
-            let sample = match mm.survey(cursor, age) {
+        while !budget.is_spent() {
+            let sample = match region::survey(cx, mm, cursor, age) {
                 Ok(sample) => sample,
                 Err(error) => {
                     if error == ENOENT {
@@ -86,71 +108,45 @@ impl Worker {
             stats::samples.inc();
             cursor = sample.region + 1;
             cleared |= age && sample.young > 0;
-            let mut cost = if sample.huge { 1 } else { TABLE_COST };
-            let step = registry.with_room(mm, room(None), |process| {
-                process.space.observe(&sample, now(), &params)
+            let step = table.with_room(mm, room(None), |process| {
+                process.space.observe(&sample, now_ms(), &params)
             });
-            if let Ok(Some(Some(step))) = step {
-                self.take_step(mm, context, &sample, step);
-                cost += STEP_COST;
+            let step = step.ok().flatten().flatten();
+            if let Some(step) = step {
+                self.take_step(cx, mm, sample.region, step);
             }
-            *budget = budget.saturating_sub(cost);
+            budget.sampled(&sample, step.is_some());
         }
         if cleared {
-            mm.flush();
+            mm.flush(cx);
         }
-        registry.with(mm, |process| process.cursor = cursor)
+        table.with(mm, |process| process.cursor = cursor)
     }
 
-    fn take_step(&self, mm: &Mm, context: &Unlocked, sample: &Sample, step: Step) {
-        let region = sample.region;
+    fn take_step(&self, cx: &Unlocked, mm: &Mm, region: u64, step: Step) {
         match step {
-            Step::Promote => {
-                self.state
-                    .promote(mm, context, region, Effort::Patient, false);
-            }
+            Step::Promote => self.state.promote(cx, mm, region, Effort::Patient, false),
             Step::Inspect => {
-                let verdict = mm.zero_pages(region, Spacing::ALL).ok().and_then(|zeros| {
-                    self.state.registry.with(mm, |process| {
+                let zeros = region::zero_pages(cx, mm, region, Spacing::ALL);
+                let verdict = zeros.ok().and_then(|zeros| {
+                    self.state.table.with(mm, |process| {
                         process.space.inspected(region, zeros, &params())
                     })
                 });
                 if verdict == Some(true) {
-                    _ = split(mm, region, 0, Split::All);
+                    _ = region::split(cx, mm, region, 0, Split::All);
                 }
             }
-            Step::Unstrand => _ = split(mm, region, 0, Split::Stranded),
+            Step::Unstrand => _ = region::split(cx, mm, region, 0, Split::Stranded),
         }
     }
 
     fn end_pass(&self, mm: &Mm) {
-        let registry = &self.state.registry;
-        let slots = registry.with(mm, |process| process.space.queues().capacity());
+        let table = &self.state.table;
+        let slots = table.with(mm, |process| process.space.queues().capacity());
         for start in (0..slots.unwrap_or(0)).step_by(SWEEP) {
-            registry.with(mm, |process| process.space.sweep(start..start + SWEEP));
+            table.with(mm, |process| process.space.sweep(start..start + SWEEP));
         }
-        registry.with(mm, |process| process.space.next_pass());
-    }
-}
-
-impl Patrol for Worker {
-    fn patrol(&self, context: &Unlocked) -> u32 {
-        let registry = &self.state.registry;
-        registry.retain(|mm| mm.is_alive() && mm.is_admitted());
-        self.discover();
-
-        let mut budget = tunables::scan_regions.get();
-        let first = self.first_bucket.load(Relaxed);
-        for mm in registry.scan(first, (Hint::Any, Wait::Yes), |_| true) {
-            self.visit(&mm, context, &mut budget);
-            budget = budget.saturating_sub(1);
-            if budget == 0 {
-                let bucket = Registry::place(&mm);
-                self.first_bucket.store(bucket + 1, Relaxed);
-                registry.rotate(bucket);
-                break;
-            }
-        }
-        tunables::sample_ms.get() as u32
+        table.with(mm, |process| process.space.next_pass());
     }
 }

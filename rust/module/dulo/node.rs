@@ -2,14 +2,12 @@
 
 //! One node's queues and block table, and their lock.
 //!
-//! The spinlock nests inside RCU and any lock that is held around `submit_bio()`, migration or
-//! reclaim. It is never taken with interrupts off, nor with another node's. Nothing is allocated
-//! under it, and only the slab's locks nest inside it.
+//! The hooks take the lock once for a batch of folios, and not for folios and caches that the
+//! policy leaves alone.
 
-use super::heap::Heap;
-use super::hints::{Board, Marks};
-use super::{config, stats};
-use crate::policy::dulo::{self, Block, Config, Limits, Outlook};
+use super::files::{config, stats};
+use crate::policy::dulo::{self, Block, Board, Budget, Limits, Marks, Outlook};
+use crate::sys::{context::Unlocked, heap::Heap};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use kernel::page::PAGE_SIZE;
 use kernel::sync::lock::{spinlock::SpinLockBackend, Guard};
@@ -21,13 +19,10 @@ type Page = dulo::Page<Heap>;
 
 #[pin_data]
 pub(super) struct Node {
-    marks: Marks,
-    board: Board,
-    /// The block table's pages that memory pressure leaves it.
-    min_table: usize,
-    /// Those that keep the whole state within its share of memory.
-    max_table: usize,
-    /// Those that it has, for the shrinker to count without the lock.
+    marks: Marks<Heap>,
+    board: Board<Heap>,
+    budget: Budget,
+    /// The block table's pages, for the shrinker to count without the lock.
     table_pages: AtomicUsize,
     /// Whether it wanted another when a queue was last worked on.
     hungry: AtomicBool,
@@ -38,33 +33,21 @@ pub(super) struct Node {
 }
 
 impl Node {
-    /// The state's share of memory, in parts of 10,000.
-    const SHARE: usize = 95;
-    const MIN_TABLE: usize = 4;
     const FRUGAL_TICKS: u32 = 20;
 
     /// For a node with `memory` pages, of which `spent` bytes have gone on the policy already.
     pub(super) fn new(slots: usize, memory: usize, spent: usize) -> Result<Pin<KBox<Self>>> {
-        let limits = Limits {
-            slots,
-            queues: (memory / 4096).clamp(16, 1024),
-            bank: (memory / 32).clamp(Config::KERNEL.floor, Config::REFERENCE_BANK),
-            table_pages: (memory / 512).max(Self::MIN_TABLE),
-        };
+        let limits = Limits::for_node(slots, memory);
         let (marks, board) = (Marks::new(slots)?, Board::new(limits.queues)?);
         let mut state = State::new(limits, config())?;
-        let share = memory * PAGE_SIZE / 10_000 * Self::SHARE;
         let spent = spent + marks.bytes() + board.bytes() + state.bytes();
-        let left = share.saturating_sub(spent) / Page::BYTES;
-        let max_table = left.clamp(Self::MIN_TABLE, limits.table_pages);
-        let min_table = (max_table / 2).clamp(Self::MIN_TABLE, 64);
-        while state.table.pages() < min_table && state.table.grow(Page::new()?) {}
+        let budget = Budget::new(&limits, memory * PAGE_SIZE, spent, Page::BYTES);
+        while state.table.pages() < budget.least && state.table.grow(Page::new()?) {}
         let table_pages = AtomicUsize::new(state.table.pages());
         let node = pin_init!(Self {
             marks,
             board,
-            min_table,
-            max_table,
+            budget,
             table_pages,
             hungry: AtomicBool::new(false),
             frugal: AtomicU32::new(0),
@@ -118,7 +101,7 @@ impl Node {
 
     pub(super) fn spare_pages(&self) -> usize {
         let pages = self.table_pages.load(Relaxed);
-        pages.saturating_sub(self.min_table)
+        pages.saturating_sub(self.budget.least)
     }
 
     /// Frees up to that many pages of the block table, and returns how many.
@@ -129,17 +112,17 @@ impl Node {
         let table = &mut self.lock().table;
         let before = table.pages();
         self.frugal.store(Self::FRUGAL_TICKS, Relaxed);
-        table.shrink(before.saturating_sub(pages).max(self.min_table));
+        table.shrink(before.saturating_sub(pages).max(self.budget.least));
         self.table_pages.store(table.pages(), Relaxed);
         before - table.pages()
     }
 
-    /// Grows the block table, for which the hooks must not allocate.
-    pub(super) fn tick(&self) {
+    /// Grows the block table while it is short of pages.
+    pub(super) fn tick(&self, _: &Unlocked) {
         let count_down = |ticks: u32| ticks.checked_sub(1);
         let frugal = self.frugal.fetch_update(Relaxed, Relaxed, count_down);
         let wants_page =
-            || self.table_pages.load(Relaxed) < self.max_table && self.hungry.load(Relaxed);
+            || self.table_pages.load(Relaxed) < self.budget.most && self.hungry.load(Relaxed);
         while frugal.is_err() && wants_page() {
             let Ok(page) = Page::new() else { break };
             let table = &mut self.state.lock().table;

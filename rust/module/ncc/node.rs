@@ -1,42 +1,74 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One node's replicas: admitting them, and the work done on them each second.
-//!
-//! The queues' lock nests inside the kernel's lock for an entry. Evicting or promoting takes the
-//! kernel's lock and calls back to [`Node::remove`], so neither is done with the queues locked.
+//! One node's replicas: the cells in which readers find them, and the queues that order them.
 
+use super::deferred::Deferred;
+use super::files::{params, skip, stats, tunables};
 use super::slots::{Chunk, Chunks};
-use super::{stats, tunables};
-use crate::policy::ncc::{Fate, Handle, History, Queues, Replica, Review};
-use crate::sys::{self, lock::IrqLock};
+use crate::policy::ncc::{self as policy, Handle, History, Queues, Stamp};
+use crate::sys::context::{Rcu, Unlocked};
+use crate::sys::hooks::replicas::{trace_admit, trace_drop, Cause, Skip};
+use crate::sys::lock::IrqLock;
+use crate::sys::machine::{self, now_ms};
+use crate::sys::replica::{spare_pages, Cell, Content, Glimpse, Replica, Shared};
+use crate::sys::sparse::{Pile, Sparse};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
-use kernel::{prelude::*, time::Ktime};
+use kernel::prelude::*;
 
+/// The cells that are allocated together.
+pub(super) const LEAF: usize = Sparse::<Cell>::LEAF;
 /// No replica is made for this long after reclaim has run on the node: the paper's second.
 const QUIET_MS: u32 = 1000;
-/// A tick looks at this many replicas, or on a large node at this share of them.
-const REVIEW_MIN: u32 = 16384;
-const REVIEW_SHARE: u32 = 64;
-const REVIEW_BATCH: usize = 16;
-/// A tick replaces at most this share of the replicas of a node that is at its cap.
-const TURNOVER_SHARE: usize = 8;
 /// The most decay to do with interrupts off.
 const DECAY_MAX: usize = 64;
 
-fn now_ms() -> u32 {
-    Ktime::ktime_get().to_ms() as u32
+#[inline]
+pub(super) fn stamp(word: usize) -> Stamp {
+    Stamp::from_bits(word as u64)
 }
 
-pub(super) fn review() -> Review {
-    Review {
-        promote_ms: tunables::promote_secs.get() as u32 * 1000,
-        idle_ms: tunables::idle_secs.get() as u32 * 1000,
+/// Counts a use. Concurrent readers can lose one here, but it is only a hint.
+#[inline]
+pub(super) fn touch(replica: &Shared) {
+    let word = replica.word();
+    let read = stamp(word.load(Relaxed)).read(now_ms());
+    word.store(read.to_bits() as usize, Relaxed);
+}
+
+/// The replica's uses since the last call. Being mapped counts as one.
+pub(super) fn take_hits(replica: &Shared) -> u32 {
+    if replica.is_mapped() {
+        touch(replica);
     }
+    let old = stamp(replica.word().load(Relaxed));
+    (replica.word()).store(old.credited().to_bits() as usize, Relaxed);
+    old.hits.into()
+}
+
+/// A history as a cell holds it.
+#[inline]
+pub(super) fn as_note(history: History) -> Option<u32> {
+    Some(history.to_bits()).filter(|&bits| bits != 0)
+}
+
+#[inline]
+pub(super) fn as_history(note: Option<u32>) -> History {
+    History::from_bits(note.unwrap_or(0))
+}
+
+pub(super) struct Node {
+    pub(super) id: usize,
+    /// One for each frame of the machine. For a page of another node it holds a [`History`] or
+    /// this node's replica. For the first page of a local folio that others use, it holds the
+    /// time of this node's last use.
+    pub(super) cells: Sparse<Cell>,
+    pub(super) deferred: Deferred,
+    /// In an allocation of its own, so that changing it takes no cache line from readers.
+    stock: Pin<KBox<Stock>>,
 }
 
 #[pin_data]
-pub(super) struct Node {
-    id: usize,
+struct Stock {
     #[pin]
     queues: IrqLock<Queues<Chunks>>,
     /// The queues' count and capacity, for reading without their lock.
@@ -49,41 +81,45 @@ pub(super) struct Node {
     reclaimed_ms: AtomicU32,
     /// Whether the cap has refused a replica since the last tick.
     refused: AtomicBool,
-    /// Where the next tick's review starts.
-    cursor: AtomicU32,
 }
 
+/// The queues count replicas, but name none that is in its cell.
+pub(super) struct Lost;
+
 impl Node {
-    pub(super) fn new(id: usize) -> Result<Pin<KBox<Self>>> {
-        let pages = sys::node::pages(id);
+    pub(super) fn new(cx: &Unlocked, id: usize, frames: usize) -> Result<Self> {
+        let pages = machine::node_pages(id);
         let queues = Queues::new(Chunks::new(pages)?);
-        let node = pin_init!(Self {
-            id,
-            queues <- new_irq_lock!(queues, "ncc_queues"),
+        let stock = pin_init!(Stock {
+            queues <- new_irq_lock!(queues, "pagewise_ncc_queues"),
             replicas: AtomicUsize::new(0),
             capacity: AtomicUsize::new(0),
             pages: AtomicUsize::new(pages),
             tight: AtomicBool::new(false),
             reclaimed_ms: AtomicU32::new(0),
             refused: AtomicBool::new(false),
-            cursor: AtomicU32::new(0),
         });
-        KBox::pin_init(node, GFP_KERNEL)
+        Ok(Self {
+            id,
+            cells: Sparse::new(cx, frames, Some(id))?,
+            deferred: Deferred::new(id)?,
+            stock: KBox::pin_init(stock, GFP_KERNEL)?,
+        })
     }
 
     pub(super) fn replicas(&self) -> usize {
-        self.replicas.load(Relaxed)
+        self.stock.replicas.load(Relaxed)
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.queues.lock().slots().bytes()
+        self.cells.bytes() + self.stock.queues.lock().slots().bytes()
     }
 
     fn percent(&self, percent: usize) -> usize {
-        self.pages.load(Relaxed) * percent / 100
+        self.stock.pages.load(Relaxed) * percent / 100
     }
 
-    fn cap(&self) -> usize {
+    pub(super) fn cap(&self) -> usize {
         self.percent(tunables::max_percent.get())
     }
 
@@ -92,164 +128,215 @@ impl Node {
         self.percent(tunables::min_free_percent.get())
     }
 
-    fn hits(&self, pfn: usize) -> u32 {
-        sys::ncc::usage(self.id, pfn).map_or(0, |usage| usage.hits)
+    #[inline]
+    pub(super) fn peek<'a>(&self, rcu: &'a Rcu, pfn: usize) -> Content<'a> {
+        (self.cells.get(rcu, pfn)).map_or(Content::Note(None), |cell| cell.peek(rcu))
     }
 
-    pub(super) fn admit(&self, spare: usize) -> bool {
+    #[inline]
+    pub(super) fn glimpse<'a>(&self, rcu: &'a Rcu, pfn: usize) -> Option<Glimpse<'a>> {
+        match self.peek(rcu, pfn) {
+            Content::Replica(replica) => Some(replica),
+            Content::Note(_) => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, rcu: &Rcu, pfn: usize) -> Option<Shared> {
+        self.cells.get(rcu, pfn)?.get(rcu)
+    }
+
+    fn hits(&self, rcu: &Rcu, pfn: usize) -> u32 {
+        self.get(rcu, pfn).as_ref().map_or(0, take_hits)
+    }
+
+    /// Whether the node may take another replica. If not, a counter says why.
+    pub(super) fn admit(&self) -> bool {
+        let spare = spare_pages(self.id);
+        if spare == 0 {
+            skip(self.id, Skip::Memory, 1);
+            return false;
+        }
+        let admitted = self.has_room(spare);
+        trace_admit(self.id, spare, admitted);
+        admitted
+    }
+
+    fn has_room(&self, spare: usize) -> bool {
+        let stock = &self.stock;
         if self.replicas() >= self.cap() {
-            if !self.refused.load(Relaxed) {
-                self.refused.store(true, Relaxed);
+            if !stock.refused.load(Relaxed) {
+                stock.refused.store(true, Relaxed);
             }
             stats::skipped_cap.inc();
             return false;
         }
-        let admitted = spare > self.plenty() && !self.tight.load(Relaxed) && self.reserve_slot();
-        if !admitted {
+        let room = spare > self.plenty() && !stock.tight.load(Relaxed) && self.reserve_slot();
+        if !room {
             stats::skipped_memory.inc();
         }
-        admitted
+        room
     }
 
     fn reserve_slot(&self) -> bool {
-        if self.replicas() < self.capacity.load(Relaxed) {
+        let stock = &self.stock;
+        if self.replicas() < stock.capacity.load(Relaxed) {
             return true;
         }
         let Some(chunk) = Chunk::new() else {
             return false;
         };
-        let mut queues = self.queues.lock();
+        let mut queues = stock.queues.lock();
         let surplus = queues.slots().add(chunk);
-        self.capacity.store(queues.slots().capacity(), Relaxed);
+        stock.capacity.store(queues.slots().capacity(), Relaxed);
         drop(queues);
         surplus.is_none()
     }
 
-    pub(super) fn insert(&self, pfn: usize, history: History) -> Option<Handle> {
-        let replica = Replica {
-            key: pfn,
-            born_ms: now_ms(),
-            history,
+    /// Lets readers find a new replica of page `pfn`, or releases it.
+    pub(super) fn publish(&self, rcu: &Rcu, pfn: usize, replica: Replica) -> Option<Shared> {
+        let born_ms = now_ms();
+        let mut queues = self.stock.queues.lock();
+        // Only this lock keeps the leaf in the table, where a write will look.
+        let cell = self.cells.get(rcu, pfn)?;
+        let Content::Note(note) = cell.peek(rcu) else {
+            return None;
         };
-        let mut queues = self.queues.lock();
         // Several CPUs may have been admitted to the last place.
         if queues.count() >= self.cap() {
             return None;
         }
-        let handle = queues.insert(replica);
-        self.replicas.store(queues.count(), Relaxed);
-        handle
+        let handle = queues.insert(policy::Replica {
+            key: pfn,
+            born_ms,
+            history: as_history(note),
+        })?;
+        let word = Stamp::new(handle, born_ms).to_bits();
+        replica.word().store(word as usize, Relaxed);
+        let shared = replica.share();
+        if cell.put(replica).is_err() {
+            queues.remove(handle);
+            return None;
+        }
+        self.stock.replicas.store(queues.count(), Relaxed);
+        stats::copied.inc();
+        Some(shared)
     }
 
-    pub(super) fn remove(&self, handle: Handle) -> Option<(Replica, u8)> {
-        let mut queues = self.queues.lock();
-        let removed = queues.remove(handle);
-        self.replicas.store(queues.count(), Relaxed);
-        removed
+    /// Puts `new` in the place of `old`, and returns the one that is left over.
+    pub(super) fn replace(&self, rcu: &Rcu, pfn: usize, old: Glimpse<'_>, new: Replica) -> Replica {
+        let _queues = self.stock.queues.lock();
+        new.word().store(old.word(), Relaxed);
+        match self.cells.get(rcu, pfn) {
+            Some(cell) => cell.replace(old, new),
+            None => new,
+        }
     }
 
-    pub(super) fn victim(&self) -> Option<(Replica, u8)> {
-        self.queues.lock().victim(|pfn| self.hits(pfn))
+    /// Takes the replica of page `pfn` out, for the caller to release.
+    pub(super) fn take(&self, rcu: &Rcu, pfn: usize, cause: Cause) -> Option<Replica> {
+        self.take_from(&mut self.stock.queues.lock(), rcu, pfn, cause)
+    }
+
+    fn take_from(
+        &self,
+        queues: &mut Queues<Chunks>,
+        rcu: &Rcu,
+        pfn: usize,
+        cause: Cause,
+    ) -> Option<Replica> {
+        let Stamp { handle, hits, .. } = stamp(self.glimpse(rcu, pfn)?.word());
+        let history = match queues.remove(handle) {
+            Some((replica, frequency)) if cause == Cause::Written => {
+                params().written(replica.history, u32::from(hits) + u32::from(frequency))
+            }
+            _ => History::default(),
+        };
+        self.stock.replicas.store(queues.count(), Relaxed);
+        match cause {
+            Cause::Written => stats::invalidated.inc(),
+            Cause::Orphaned => stats::orphaned.inc(),
+            Cause::Evicted => stats::evicted.inc(),
+        }
+        trace_drop(self.id, pfn, cause);
+        self.cells.get(rcu, pfn)?.take(as_note(history))
+    }
+
+    /// Releases the replica of page `pfn`, and returns whether there was one.
+    pub(super) fn evict(&self, rcu: &Rcu, pfn: usize) -> bool {
+        self.take(rcu, pfn, Cause::Evicted).is_some()
+    }
+
+    /// The replica that should go next, and its frequency.
+    pub(super) fn victim(&self, rcu: &Rcu) -> Option<(policy::Replica, u8)> {
+        self.stock.queues.lock().victim(|pfn| self.hits(rcu, pfn))
+    }
+
+    /// Takes that replica out. `None` only if the node has none.
+    pub(super) fn take_victim(&self, rcu: &Rcu) -> Result<Option<Replica>, Lost> {
+        let mut queues = self.stock.queues.lock();
+        if queues.count() == 0 {
+            return Ok(None);
+        }
+        let (victim, _) = queues.victim(|pfn| self.hits(rcu, pfn)).ok_or(Lost)?;
+        let replica = self.take_from(&mut queues, rcu, victim.key, Cause::Evicted);
+        replica.map(Some).ok_or(Lost)
+    }
+
+    /// Takes a leaf's replicas out, whatever the queues say.
+    pub(super) fn drain<'a>(
+        &'a self,
+        rcu: &'a Rcu,
+        leaf: usize,
+    ) -> impl Iterator<Item = Replica> + 'a {
+        let cells = self.cells.leaf(rcu, leaf).unwrap_or_default();
+        let frames = cells.iter().zip(leaf * LEAF..);
+        let full = frames.filter(|(cell, _)| matches!(cell.peek(rcu), Content::Replica(_)));
+        full.filter_map(|(_, pfn)| self.take(rcu, pfn, Cause::Evicted))
     }
 
     /// Reclaim wants pages from this node: stop making replicas, and age the ones it has.
-    pub(super) fn pressure(&self, wanted: usize) {
-        self.reclaimed_ms.store(now_ms(), Relaxed);
-        self.tight.store(true, Relaxed);
+    pub(super) fn pressure(&self, rcu: &Rcu, wanted: usize) {
+        self.stock.reclaimed_ms.store(now_ms(), Relaxed);
+        self.stock.tight.store(true, Relaxed);
         if self.replicas() > 0 {
-            self.decay(wanted);
+            self.decay(rcu, wanted);
         }
     }
 
-    fn decay(&self, count: usize) {
+    pub(super) fn decay(&self, rcu: &Rcu, count: usize) {
         for done in (0..count).step_by(DECAY_MAX) {
             let batch = DECAY_MAX.min(count - done);
-            self.queues.lock().decay(batch, |pfn| self.hits(pfn));
+            let mut queues = self.stock.queues.lock();
+            queues.decay(batch, |pfn| self.hits(rcu, pfn));
         }
     }
 
-    pub(super) fn tick(&self) {
-        self.pages.store(sys::node::pages(self.id), Relaxed);
-        if self.tight.load(Relaxed) && self.replicas() == 0 {
-            self.release_bookkeeping();
-        }
-        if now_ms().wrapping_sub(self.reclaimed_ms.load(Relaxed)) >= QUIET_MS {
-            self.tight.store(false, Relaxed);
-        }
-        for _ in self.cap()..self.replicas() {
-            if let Some((replica, _)) = self.victim() {
-                sys::ncc::evict(self.id, replica.key);
-            }
-            sys::ticker::yield_now();
-        }
-        if self.refused.swap(false, Relaxed) {
-            self.turn_over();
-        }
-        if self.replicas() > 0 {
-            self.review_some();
-        }
+    /// Every replica's handle is below this.
+    pub(super) fn handle_limit(&self) -> Handle {
+        self.stock.queues.lock().handle_limit()
     }
 
-    /// A full node makes no replicas, so the page cache has more use for this memory.
-    fn release_bookkeeping(&self) {
-        while let Some(chunk) = self.spare_chunk() {
-            drop(chunk);
-            sys::ticker::yield_now();
-        }
-        sys::ncc::prune(self.id, self.plenty());
-    }
-
-    fn spare_chunk(&self) -> Option<Chunk> {
-        let mut queues = self.queues.lock();
-        let chunks = queues.vacate()?;
-        let chunk = chunks.pop();
-        self.capacity.store(chunks.capacity(), Relaxed);
-        chunk
-    }
-
-    /// Makes room under the cap, but only at the cost of replicas that have gone out of use:
-    /// swapping busy ones for each other would copy for ever.
-    fn turn_over(&self) {
-        let limit = self.replicas() / TURNOVER_SHARE;
-        for _ in 0..limit {
-            self.decay(1);
-            if let Some((replica, 1)) = self.victim() {
-                let usage = sys::ncc::usage(self.id, replica.key);
-                if usage.is_some_and(|usage| usage.idle_ms >= review().promote_ms) {
-                    sys::ncc::evict(self.id, replica.key);
-                }
-            }
-            sys::ticker::yield_now();
-        }
-    }
-
-    fn review_some(&self) {
-        let limit = self.queues.lock().handle_limit();
-        let mut first = self.cursor.load(Relaxed);
-        let count = REVIEW_MIN.max(limit / REVIEW_SHARE).min(limit);
-        for _ in (0..count).step_by(REVIEW_BATCH) {
-            first = if first < limit { first } else { 0 };
-            self.review_batch(first);
-            first = first.saturating_add(REVIEW_BATCH as Handle);
-            sys::ticker::yield_now();
-        }
-        self.cursor.store(first, Relaxed);
-    }
-
-    /// Judges the replicas from `first` on, and credits their reads. Readers that make replicas
-    /// need the lock too, so it is held only to copy these out and to credit them.
-    fn review_batch(&self, first: Handle) {
+    /// Shows `judge` the `N` replicas from `first` on, and credits the reads that it returns.
+    /// Readers that make replicas need the lock too, so `judge` runs without it.
+    pub(super) fn review<const N: usize>(
+        &self,
+        first: Handle,
+        mut judge: impl FnMut(policy::Replica, u8) -> u32,
+    ) {
         let handle = |index: usize| first.saturating_add(index as Handle);
-        let mut queues = self.queues.lock();
-        let batch: [_; REVIEW_BATCH] = core::array::from_fn(|index| queues.get(handle(index)));
+        let mut queues = self.stock.queues.lock();
+        let batch: [_; N] = core::array::from_fn(|index| queues.get(handle(index)));
         drop(queues);
 
-        let judge = |(replica, frequency)| self.judge(replica, frequency);
-        let credits = batch.map(|entry| entry.and_then(judge));
+        let credits = batch.map(|entry| {
+            let (replica, frequency) = entry?;
+            Some((replica.key, judge(replica, frequency))).filter(|&(_, hits)| hits > 0)
+        });
         if credits.iter().all(Option::is_none) {
             return;
         }
-        let mut queues = self.queues.lock();
+        let mut queues = self.stock.queues.lock();
         for (index, credit) in credits.into_iter().enumerate() {
             let key = queues.get(handle(index)).map(|(replica, _)| replica.key);
             if let Some((_, hits)) = credit.filter(|&(judged, _)| Some(judged) == key) {
@@ -258,20 +345,57 @@ impl Node {
         }
     }
 
-    /// Promotes or evicts a replica if that is due. Returns its key and its reads, if it had any.
-    fn judge(&self, replica: Replica, frequency: u8) -> Option<(usize, u32)> {
-        let usage = sys::ncc::usage(self.id, replica.key)?;
-        let frequency = frequency.saturating_add(usage.hits.try_into().unwrap_or(u8::MAX));
-        let age_ms = now_ms().wrapping_sub(replica.born_ms);
-        match review().judge(usage, age_ms, frequency, replica.history.is_text()) {
-            Fate::Promote if tunables::promote.get() == 1 => {
-                sys::ncc::promote(self.id, replica.key);
+    /// Whether the cap has refused a replica since the last call.
+    pub(super) fn take_refusal(&self) -> bool {
+        self.stock.refused.swap(false, Relaxed)
+    }
+
+    /// Catches up with the node's size, and with how short of memory it is.
+    pub(super) fn refresh(&self, cx: &Unlocked) {
+        let stock = &self.stock;
+        stock.pages.store(machine::node_pages(self.id), Relaxed);
+        // A full node makes no replicas, so the page cache has more use for its bookkeeping.
+        if stock.tight.load(Relaxed) && self.replicas() == 0 {
+            while self.spare_chunk().is_some() {
+                cx.pause();
             }
-            Fate::Expire => {
-                sys::ncc::evict(self.id, replica.key);
+            if spare_pages(self.id) <= self.plenty() {
+                self.prune(cx);
             }
-            _ => {}
         }
-        (usage.hits > 0).then_some((replica.key, usage.hits))
+        let reclaimed_ms = stock.reclaimed_ms.load(Relaxed);
+        if now_ms().wrapping_sub(reclaimed_ms) >= QUIET_MS {
+            stock.tight.store(false, Relaxed);
+        }
+    }
+
+    fn spare_chunk(&self) -> Option<Chunk> {
+        let mut queues = self.stock.queues.lock();
+        let chunks = queues.vacate()?;
+        let chunk = chunks.pop();
+        self.stock.capacity.store(chunks.capacity(), Relaxed);
+        chunk
+    }
+
+    /// Frees the histories of remote pages, unless the node has replicas.
+    fn prune(&self, cx: &Unlocked) -> Option<()> {
+        // The node's own pages may have replicas elsewhere, whose fate depends on their cells.
+        let own = machine::node_frames(self.id);
+        let remote = |leaf: &usize| (leaf + 1) * LEAF <= own.start || leaf * LEAF >= own.end;
+        let present = |leaf: &usize| {
+            cx.pause();
+            Rcu::read(|rcu| self.cells.leaf(rcu, *leaf).is_some())
+        };
+        let leaves = (0..self.cells.leaves()).filter(remote).filter(present);
+        let mut leaves = leaves.peekable();
+        while leaves.peek().is_some() {
+            let mut pile = Pile::new(cx).ok()?;
+            while !pile.is_full() {
+                let leaf = leaves.next()?;
+                let queues = self.stock.queues.lock();
+                (queues.count() == 0).then(|| self.cells.unlink(leaf, &mut pile))?;
+            }
+        }
+        Some(())
     }
 }

@@ -2,7 +2,7 @@
 
 //! Per-CPU event counters.
 
-use super::hooks;
+use super::{machine, raw};
 use kernel::str::CStr;
 
 /// A number that any context can change without sharing a cache line.
@@ -33,15 +33,10 @@ impl Counter {
         self.name
     }
 
-    /// The per-CPU pointer, for the kernel to count through.
-    pub(super) fn as_raw(&self) -> *mut isize {
-        self.slot
-    }
-
     #[inline]
     pub(crate) fn add(&self, amount: usize) {
         // SAFETY: `slot` is a per-CPU variable, by the type's invariant.
-        unsafe { hooks::pagewise_counter_add(self.slot, amount as isize) }
+        unsafe { raw::pw_counter_add(self.slot, amount as isize) }
     }
 
     #[inline]
@@ -51,8 +46,9 @@ impl Counter {
 
     /// The sum over all CPUs.
     pub(crate) fn get(&self) -> u64 {
-        // SAFETY: `slot` is a per-CPU variable, by the type's invariant.
-        unsafe { hooks::pagewise_counter_sum(self.slot) as u64 }
+        // SAFETY: `slot` is a per-CPU variable, by the type's invariant, and the CPU is in range.
+        let of = |cpu| unsafe { raw::pw_counter_of(self.slot, cpu as u32) } as u64;
+        (0..machine::cpus()).map(of).fold(0, u64::wrapping_add)
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! A spinlock that disables interrupts, for state that hooks reach with interrupts off.
 
-use super::hooks;
+use super::raw;
 use kernel::sync::lock::{Backend, Lock};
 use kernel::{bindings, ffi};
 
@@ -36,12 +36,12 @@ unsafe impl Backend for IrqBackend {
     #[inline]
     unsafe fn lock(ptr: *mut Self::State) -> usize {
         // SAFETY: The caller promises that `ptr` is an initialised lock.
-        unsafe { hooks::pagewise_spin_lock_irqsave(ptr) }
+        unsafe { raw::pw_spin_lock_irqsave(ptr) }
     }
 
     #[inline]
     unsafe fn unlock(ptr: *mut Self::State, flags: &usize) {
         // SAFETY: The caller promises that it holds the lock, and `flags` came from taking it.
-        unsafe { hooks::pagewise_spin_unlock_irqrestore(ptr, *flags) }
+        unsafe { raw::pw_spin_unlock_irqrestore(ptr, *flags) }
     }
 }

@@ -2,7 +2,7 @@
 
 //! Directories and files under `/sys/kernel/mm/pagewise`.
 
-use super::hooks;
+use super::{context::Unlocked, raw};
 use core::{fmt, mem::MaybeUninit, ptr::NonNull};
 use kernel::{bindings, error::to_result, ffi, page::PAGE_SIZE, prelude::*, types::Opaque};
 
@@ -21,7 +21,7 @@ unsafe impl Sync for Dir {}
 impl Dir {
     pub(crate) fn root() -> Result<Self> {
         // SAFETY: The function has no preconditions, and returns a reference or null.
-        let raw = unsafe { hooks::pagewise_sysfs_root() };
+        let raw = unsafe { raw::pagewise_sysfs_root() };
         NonNull::new(raw).map(Self).ok_or(ENOMEM)
     }
 
@@ -46,7 +46,7 @@ impl Dir {
         let raw = Opaque::new(raw);
         let node = KBox::pin(Node { raw, attribute }, GFP_KERNEL)?;
         // SAFETY: The node is pinned, and `Entry` removes the file before freeing it.
-        to_result(unsafe { hooks::pagewise_sysfs_add(self.0.as_ptr(), node.raw.get()) })?;
+        to_result(unsafe { raw::pw_sysfs_create_file(self.0.as_ptr(), node.raw.get()) })?;
         // SAFETY: `self` holds a reference, so another can be taken.
         unsafe { bindings::kobject_get(self.0.as_ptr()) };
         let dir = Self(self.0);
@@ -65,7 +65,7 @@ impl Drop for Dir {
 pub(crate) trait Attribute: Send + Sync + 'static {
     fn show(&self, out: &mut Output<'_>) -> Result;
     /// `text` has no white space at either end.
-    fn store(&self, text: &str) -> Result;
+    fn store(&self, cx: &Unlocked, text: &str) -> Result;
 }
 
 /// The page that a file's text goes to, with `write!`. Text that does not fit is an error.
@@ -133,7 +133,9 @@ impl<A: Attribute> Node<A> {
             )
         };
         let text = core::str::from_utf8(bytes).map_err(|_| EINVAL);
-        match text.and_then(|text| node.attribute.store(text.trim())) {
+        // SAFETY: sysfs calls this from `write()`.
+        let cx = unsafe { Unlocked::assume() };
+        match text.and_then(|text| node.attribute.store(&cx, text.trim())) {
             Ok(()) => len as isize,
             Err(error) => error.to_errno() as isize,
         }

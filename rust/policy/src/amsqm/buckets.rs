@@ -13,13 +13,16 @@ const BITS: usize = u64::BITS as usize;
 pub struct Buckets([AtomicU64; BUCKETS / BITS]);
 
 impl Buckets {
-    fn word(&self, bucket: usize) -> &AtomicU64 {
-        &self.0[bucket % BUCKETS / BITS]
+    fn word(&self, bucket: usize) -> Option<&AtomicU64> {
+        self.0.get(bucket % BUCKETS / BITS)
     }
 
     /// Only the holder of the bucket's lock may call this. It writes only to make a change.
     pub fn set(&self, bucket: usize, member: bool) {
-        let (word, bit) = (self.word(bucket), 1 << (bucket % BITS));
+        let Some(word) = self.word(bucket) else {
+            return;
+        };
+        let bit = 1 << (bucket % BITS);
         if (word.load(Relaxed) & bit != 0) != member {
             word.fetch_xor(bit, Relaxed);
         }
@@ -31,7 +34,7 @@ impl Buckets {
         let end = next + BUCKETS;
         core::iter::from_fn(move || {
             while next < end {
-                let rest = self.word(next).load(Relaxed) >> (next % BITS);
+                let rest = self.word(next)?.load(Relaxed) >> (next % BITS);
                 if rest != 0 {
                     let found = next + rest.trailing_zeros() as usize;
                     next = found + 1;

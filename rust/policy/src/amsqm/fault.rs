@@ -36,6 +36,12 @@ impl Spacing {
     pub const fn offset(self, steps: u16) -> u16 {
         steps * self.step + steps * self.growth * steps.saturating_sub(1) / 2
     }
+
+    /// The offsets of all the pages that are looked at.
+    pub fn offsets(self) -> impl Iterator<Item = usize> {
+        let offsets = (0..REGION_PAGES).map(move |steps| self.offset(steps));
+        offsets.map_while(|offset| (offset < REGION_PAGES).then_some(offset.into()))
+    }
 }
 
 const PROBES: u16 = 16;

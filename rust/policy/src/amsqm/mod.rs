@@ -8,7 +8,9 @@
 
 mod backlog;
 mod buckets;
+mod budget;
 mod demand;
+mod echo;
 mod fault;
 mod ledger;
 mod locality;
@@ -26,6 +28,8 @@ mod turns;
 
 pub use backlog::Backlog;
 pub use buckets::{Buckets, BUCKETS};
+pub use budget::Budget;
+pub use echo::Echo;
 pub use fault::{Grant, Probe, Spacing};
 pub use ledger::Ledger;
 pub use queues::{Balance, Queues, SIZES};

@@ -22,14 +22,18 @@ pub struct Balance {
     pub threshold: u8,
 }
 
+impl Balance {
+    pub const DEFAULT: Self = Self {
+        alpha: 50,
+        beta: 4,
+        gamma: 25,
+        threshold: 50,
+    };
+}
+
 impl Default for Balance {
     fn default() -> Self {
-        Self {
-            alpha: 50,
-            beta: 4,
-            gamma: 25,
-            threshold: 50,
-        }
+        Self::DEFAULT
     }
 }
 
@@ -56,22 +60,36 @@ struct Class {
     target: u64,
 }
 
+/// A class for each size. Any order beyond a region's counts as that.
+#[derive(Default)]
+struct Classes {
+    smaller: [Class; REGION_ORDER as usize],
+    region: Class,
+}
+
+impl Classes {
+    fn of(&self, size: u8) -> &Class {
+        self.smaller.get(usize::from(size)).unwrap_or(&self.region)
+    }
+
+    fn of_mut(&mut self, size: u8) -> &mut Class {
+        let smaller = self.smaller.get_mut(usize::from(size));
+        smaller.unwrap_or(&mut self.region)
+    }
+}
+
 /// Entries with a key, a size, a place on one of that size's lists, and a value of the caller's.
 pub struct Queues<S, T> {
     table: Table<S, T>,
-    classes: [Class; SIZES as usize],
+    classes: Classes,
     clock: u32,
-}
-
-fn index(size: u8) -> usize {
-    size.min(REGION_ORDER).into()
 }
 
 impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
     pub fn new(slots: S) -> Self {
         Self {
             table: Table::new(slots),
-            classes: Default::default(),
+            classes: Classes::default(),
             clock: 0,
         }
     }
@@ -149,15 +167,17 @@ impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
         let slot = self.table.slot_mut(id);
         let old = core::mem::replace(&mut slot.pages, pages);
         if slot.list.is_some_and(|list| !list.is_ghost()) {
-            let resident = &mut self.classes[index(slot.size)].resident;
+            let resident = &mut self.classes.of_mut(slot.size).resident;
             *resident = resident.saturating_sub(old.into()) + u64::from(pages);
         }
     }
 
     fn attach(&mut self, id: Id, size: u8, list: List) {
         self.clock = self.clock.wrapping_add(1);
-        let class = &mut self.classes[index(size)];
-        self.table.link(&mut class.lists[list as usize], id);
+        let class = self.classes.of_mut(size);
+        if let Some(ends) = class.lists.get_mut(list as usize) {
+            self.table.link(ends, id);
+        }
         let slot = self.table.slot_mut(id);
         (slot.size, slot.list, slot.stamp) = (size, Some(list), self.clock);
         if !list.is_ghost() {
@@ -170,20 +190,26 @@ impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
         let Some(list) = slot.list.take() else {
             return false;
         };
-        let class = &mut self.classes[index(slot.size)];
+        let class = self.classes.of_mut(slot.size);
         if !list.is_ghost() {
             class.resident = class.resident.saturating_sub(slot.pages.into());
         }
-        self.table.unlink(&mut class.lists[list as usize], id);
+        if let Some(ends) = class.lists.get_mut(list as usize) {
+            self.table.unlink(ends, id);
+        }
         true
     }
 
+    fn ends(&self, size: u8, list: List) -> Option<&Ends> {
+        self.classes.of(size).lists.get(list as usize)
+    }
+
     pub fn len(&self, size: u8, list: List) -> u32 {
-        self.classes[index(size)].lists[list as usize].len
+        self.ends(size, list).map_or(0, |ends| ends.len)
     }
 
     pub fn oldest(&self, size: u8, list: List) -> Option<Id> {
-        self.classes[index(size)].lists[list as usize].oldest.get()
+        self.ends(size, list)?.oldest.get()
     }
 
     /// The entry that follows `id` on its list.
@@ -209,7 +235,7 @@ impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
 
     /// The base pages that all sizes occupy.
     pub fn resident(&self) -> u64 {
-        self.classes.iter().map(|class| class.resident).sum()
+        (0..SIZES).map(|size| self.classes.of(size).resident).sum()
     }
 
     /// Moves P towards the list whose ghost was just hit. The ghost is still on that list.
@@ -217,7 +243,7 @@ impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
         let (b1, b2) = (self.len(size, List::B1), self.len(size, List::B2));
         let step = |other: u32, own| other.checked_div(own).unwrap_or(1).max(1);
         let entries = self.entries(size);
-        let p = &mut self.classes[index(size)].recent_target;
+        let p = &mut self.classes.of_mut(size).recent_target;
         *p = match hit {
             List::B1 => p.saturating_add(step(b2, b1)).min(entries),
             _ => p.saturating_sub(step(b1, b2)),
@@ -227,7 +253,7 @@ impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
     /// The paper's Release: the entry that a size should evict, and the list for its ghost.
     pub fn release(&self, size: u8, hit_b2: bool) -> Option<(Id, List)> {
         let t1 = self.len(size, List::T1);
-        let p = self.classes[index(size)].recent_target;
+        let p = self.classes.of(size).recent_target;
         let recent = || Some((self.oldest_of(size, &[List::T1, List::Q])?, List::B1));
         let frequent = || Some((self.oldest_of(size, &[List::T2, List::Q])?, List::B2));
         if t1 > 0 && (t1 > p || (t1 == p && hit_b2)) {
@@ -243,17 +269,18 @@ impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
     /// age is that of its oldest entry, as a share of the greatest such age.
     pub fn donor(&self, balance: &Balance, eligible: impl Fn(u8) -> bool) -> Option<u8> {
         const SCALE: u64 = 1024;
+        let share = |part: u64, whole| (part * SCALE).checked_div(whole).unwrap_or(0);
         let ages: [_; SIZES as usize] = core::array::from_fn(|size| {
             let oldest = self.oldest_of(size as u8, &[List::T1, List::T2, List::Q])?;
             eligible(size as u8).then(|| u64::from(self.age(oldest)))
         });
-        let greatest = ages.iter().flatten().copied().max()?.max(1);
-        let resident = self.resident().max(1);
+        let greatest = ages.iter().flatten().copied().max()?;
+        let resident = self.resident();
         let alpha = u64::from(balance.alpha.min(100));
         let ranks = (0..SIZES).zip(ages).filter_map(|(size, age)| {
-            let class = &self.classes[index(size)];
-            let excess = class.resident.saturating_sub(class.target) * SCALE / resident;
-            let age = age? * SCALE / greatest;
+            let class = self.classes.of(size);
+            let excess = share(class.resident.saturating_sub(class.target), resident);
+            let age = share(age?, greatest);
             Some((alpha * excess + (100 - alpha) * age, size))
         });
         ranks.max().map(|(_, size)| size)
@@ -261,16 +288,16 @@ impl<S: DerefMut<Target = [Slot<T>]>, T: Copy + Default> Queues<S, T> {
 
     /// s of a size, in base pages.
     pub fn target(&self, size: u8) -> u64 {
-        self.classes[index(size)].target
+        self.classes.of(size).target
     }
 
     pub fn set_target(&mut self, size: u8, pages: u64) {
-        self.classes[index(size)].target = pages;
+        self.classes.of_mut(size).target = pages;
     }
 
     /// Lowers s by `pages` if the size, having given them up, is now below it.
     pub fn concede(&mut self, size: u8, pages: u16) {
-        let class = &mut self.classes[index(size)];
+        let class = self.classes.of_mut(size);
         if class.resident < class.target {
             class.target = class.target.saturating_sub(pages.into());
         }

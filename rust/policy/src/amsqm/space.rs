@@ -38,20 +38,26 @@ pub struct Params {
 
 impl Default for Params {
     fn default() -> Self {
-        Self {
-            balance: Balance::default(),
-            padding: 20,
-            run: 64,
-            scatter: 36,
-            streak: 1,
-            fetch_order: 6,
-            demand: 200,
-            cold: 10,
-        }
+        Self::DEFAULT
     }
 }
 
 impl Params {
+    pub const DEFAULT: Self = Self {
+        balance: Balance::DEFAULT,
+        padding: 20,
+        run: 64,
+        scatter: 36,
+        streak: 1,
+        fetch_order: 6,
+        demand: 200,
+        cold: 10,
+    };
+    /// By default, the smallest folio that is split on its way to swap.
+    pub const SWAP_SPLIT_ORDER: u8 = 2;
+    /// The share of the machine, and of each limit, that a [`Chore::Gamble`] must leave free.
+    pub const SPARE_PERMILLE: u32 = 125;
+
     /// Whether a region with this many pages in use is past the threshold.
     pub(super) fn earned(&self, pages: u16) -> bool {
         let threshold = u32::from(REGION_PAGES) * u32::from(self.balance.threshold);

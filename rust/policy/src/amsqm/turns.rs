@@ -22,21 +22,24 @@ impl Default for Turns {
 }
 
 impl Turns {
-    fn place(&self, lru: usize) -> (&AtomicU64, u64) {
+    fn place(&self, lru: usize) -> Option<(&AtomicU64, u64)> {
         let hash = (lru as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let index = (hash >> (u64::BITS - PLACE_BITS)) as usize;
-        (&self.0[index], hash & !PAGES)
+        Some((self.0.get(index)?, hash & !PAGES))
     }
 
     /// The policy has had its turn, and taken `pages`.
     pub fn took(&self, lru: usize, pages: usize) {
-        let (place, tag) = self.place(lru);
-        place.store(tag | PAGES.min(pages as u64), Relaxed);
+        if let Some((place, tag)) = self.place(lru) {
+            place.store(tag | PAGES.min(pages as u64), Relaxed);
+        }
     }
 
     /// Whether a batch of `pages` is stock reclaim's.
     pub fn yields(&self, lru: usize, pages: usize) -> bool {
-        let (place, tag) = self.place(lru);
+        let Some((place, tag)) = self.place(lru) else {
+            return false;
+        };
         let paid = place.fetch_update(Relaxed, Relaxed, |entry| {
             let owed = Some(entry ^ tag).filter(|owed| (1..=PAGES).contains(owed))?;
             Some(tag | owed.saturating_sub(pages.max(1) as u64))

@@ -112,7 +112,7 @@ impl<S: Storage> Dulo<S> {
 
         sort(bank, &mut self.scratch, |deposit| deposit.place);
         // A block that is fetched again within this many ticks would have been kept by LRU.
-        let lifetime = queue.memory() / pages.max(1);
+        let lifetime = queue.memory().checked_div(pages).unwrap_or(0);
         for deposit in bank.iter_mut() {
             let Some(location) = deposit.location() else {
                 continue;
@@ -131,10 +131,12 @@ impl<S: Storage> Dulo<S> {
             let in_order = !config.ordered || a.arrival < b.arrival;
             a.adjoins(b) && same_history(a.prior, b.prior, step) && in_order
         };
-        for run in bank.chunk_by_mut(together) {
+        let mut rest = &mut *bank;
+        while let Some((run, after)) = split_run(rest, together) {
             let before = run.first().filter(|_| config.join_runs);
             let before = before.map_or(0, |first| run_before(table, first, step));
             cut(run, before, config.join_runs, &mut self.stats.sequences);
+            rest = after;
         }
 
         // Sequences enter in the order of their oldest blocks, which keeps lone ones in CLOCK order.
@@ -150,6 +152,18 @@ impl<S: Storage> Dulo<S> {
     }
 }
 
+/// The first run of blocks that belong `together`, and what follows it; `None` if there are none.
+///
+/// The library's `chunk_by_mut` has a path that panics.
+fn split_run(
+    bank: &mut [Deposit],
+    together: impl Fn(&Deposit, &Deposit) -> bool,
+) -> Option<(&mut [Deposit], &mut [Deposit])> {
+    let pairs = bank.iter().zip(bank.get(1..)?);
+    let joined = pairs.take_while(|(a, b)| together(a, b)).count();
+    bank.split_at_mut_checked(joined + 1)
+}
+
 /// Cuts a run of neighbours into sequences of at most [`MAX_SEQUENCE`] pages (rule 4), and gives
 /// each block the size and the arrival of its sequence. With `join`, the size includes the pages
 /// `before` it.
@@ -163,8 +177,10 @@ fn cut(mut run: &mut [Deposit], mut before: usize, join: bool, histogram: &mut [
             count += 1;
             size += usize::from(deposit.size);
         }
-        let (sequence, rest) = run.split_at_mut(count.max(1));
-        if let Some(bucket) = histogram.get_mut(size.max(1).ilog2() as usize) {
+        let Some((sequence, rest)) = run.split_at_mut_checked(count.max(1)) else {
+            return;
+        };
+        if let Some(bucket) = histogram.get_mut(size.checked_ilog2().unwrap_or(0) as usize) {
             *bucket = bucket.wrapping_add(1);
         }
         let counted = if join { before + size } else { size };

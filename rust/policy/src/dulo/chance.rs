@@ -22,7 +22,12 @@ pub enum History {
 
 impl History {
     pub(super) fn from_bits(bits: u8) -> Self {
-        [Self::Fresh, Self::Unread, Self::Seen, Self::Kept][usize::from(bits & 3)]
+        match bits & 3 {
+            0 => Self::Fresh,
+            1 => Self::Unread,
+            2 => Self::Seen,
+            _ => Self::Kept,
+        }
     }
 }
 

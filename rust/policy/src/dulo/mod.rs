@@ -11,16 +11,24 @@
 //! [next candidate](Dulo::pop), and either evicts it or gives it [another turn](Dulo::requeue).
 
 mod bank;
+mod budget;
 mod chance;
 mod entry;
+mod frames;
+mod hints;
 mod queue;
+mod scope;
 mod sort;
 mod table;
 
 pub use bank::MAX_SEQUENCE;
+pub use budget::Budget;
 pub use chance::{History, Usage};
 pub use entry::{Block, Location};
+pub use frames::Frames;
+pub use hints::{Board, Marks};
 pub use queue::{Outlook, Pace};
+pub use scope::Scope;
 pub use table::{Page, Table};
 
 use bank::Deposit;
@@ -35,6 +43,19 @@ pub trait Storage {
     type Error;
 
     fn array<T>(len: usize, fill: impl FnMut() -> T) -> Result<Self::Array<T>, Self::Error>;
+}
+
+#[cfg(test)]
+struct Heap;
+
+#[cfg(test)]
+impl Storage for Heap {
+    type Array<T> = Vec<T>;
+    type Error = core::convert::Infallible;
+
+    fn array<T>(len: usize, fill: impl FnMut() -> T) -> Result<Vec<T>, Self::Error> {
+        Ok(core::iter::repeat_with(fill).take(len).collect())
+    }
 }
 
 /// The sizes that are fixed at the start.

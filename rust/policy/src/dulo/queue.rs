@@ -76,6 +76,11 @@ impl Pace {
     }
 }
 
+/// An amount divided by the size of an entry's sequence.
+fn per_page(amount: u32, entry: &Entry) -> u32 {
+    amount.checked_div(entry.size() as u32).unwrap_or(amount)
+}
+
 pub(super) struct Queue {
     pub(super) key: u64,
     pub(super) cache_pages: usize,
@@ -160,15 +165,18 @@ impl Queue {
         if size >= CHEAP_SIZE {
             add(&mut self.cheap, pages);
         }
-        let requests = pages * (ONE as usize / size) as isize;
-        add(&mut self.requests[usize::from(size >= LONG_SIZE)], requests);
+        let [short, long] = &mut self.requests;
+        let requests = if size >= LONG_SIZE { long } else { short };
+        add(requests, pages * per_page(ONE, entry) as isize);
     }
 
-    fn ring(&mut self, entry: &Entry) -> &mut Ring {
-        if entry.has(Entry::STAGED) {
-            &mut self.staging
-        } else {
-            &mut self.rings[usize::from(entry.ring)]
+    /// Changes a ring of the evicting section, and keeps its bit in `occupied` true.
+    fn change_ring(&mut self, index: u8, change: impl FnOnce(&mut Ring)) {
+        let word = self.occupied.get_mut(usize::from(index / 64));
+        if let Some((ring, word)) = self.rings.get_mut(usize::from(index)).zip(word) {
+            change(ring);
+            let others = *word & !(1 << (index % 64));
+            *word = others | (u64::from(ring.oldest().is_some()) << (index % 64));
         }
     }
 
@@ -191,13 +199,11 @@ impl Queue {
         if weighted {
             entry.ring |= Entry::WEIGHTED;
         }
-        let credit = ONE * u32::from(weight) / entry.size() as u32;
+        let credit = per_page(ONE * u32::from(weight), entry);
         entry.value = self.inflation.wrapping_add(credit);
         entry.set(Entry::SEQUENCED, true);
         self.account(entry, 1);
-        let ring = usize::from(entry.ring);
-        self.occupied[ring / 64] |= 1 << (ring % 64);
-        self.rings[ring].push(entries, slot);
+        self.change_ring(entry.ring, |ring| ring.push(entries, slot));
     }
 
     /// Takes out `slot`, which is in this queue.
@@ -208,10 +214,10 @@ impl Queue {
         let old = *entry;
         entry.set(Entry::STAGED | Entry::SEQUENCED, false);
         self.account(&old, -1);
-        self.ring(&old).remove(entries, slot);
-        let ring = usize::from(old.ring);
-        if self.rings[ring].oldest().is_none() {
-            self.occupied[ring / 64] &= !(1 << (ring % 64));
+        if old.has(Entry::STAGED) {
+            self.staging.remove(entries, slot);
+        } else {
+            self.change_ring(old.ring, |ring| ring.remove(entries, slot));
         }
     }
 
@@ -229,9 +235,10 @@ impl Queue {
     /// The block with the lowest `H`. Of equal ones, that of the shorter sequence is the older.
     pub(super) fn lowest(&self, entries: &[Entry]) -> Option<u32> {
         let (mut best, mut least) = (None, i32::MAX);
-        for (rings, mut bits) in self.rings.chunks_exact(64).zip(self.occupied) {
+        for (word, mut bits) in self.occupied.into_iter().enumerate() {
             while bits != 0 {
-                let slot = rings.get(bits.trailing_zeros() as usize)?.oldest()?;
+                let ring = word * 64 + bits.trailing_zeros() as usize;
+                let slot = self.rings.get(ring)?.oldest()?;
                 bits &= bits - 1;
                 let credit = self.credit(entries.get(slot as usize)?.value);
                 if credit < least {

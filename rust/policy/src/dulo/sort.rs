@@ -17,7 +17,9 @@ pub(super) fn sort<T: Copy>(items: &mut [T], scratch: &mut [T], key: impl Fn(&T)
             return;
         }
     }
-    items.copy_from_slice(scratch);
+    for (item, sorted) in items.iter_mut().zip(scratch) {
+        *item = *sorted;
+    }
 }
 
 fn run_length<T>(items: &[T], key: &impl Fn(&T) -> u64) -> usize {
@@ -26,13 +28,19 @@ fn run_length<T>(items: &[T], key: &impl Fn(&T) -> u64) -> usize {
     items.iter().map(key).take_while(rises).count()
 }
 
+/// The first run, and what follows it.
+fn split_run<'a, T>(items: &'a [T], key: &impl Fn(&T) -> u64) -> (&'a [T], &'a [T]) {
+    let parts = items.split_at_checked(run_length(items, key));
+    parts.unwrap_or((items, &[]))
+}
+
 /// Merges each two neighbouring runs into one, and returns how many it made.
 fn merge_pairs<T: Copy>(mut from: &[T], to: &mut [T], key: &impl Fn(&T) -> u64) -> usize {
     let (mut places, mut runs) = (to.iter_mut(), 0);
     while !from.is_empty() {
         let (mut left, mut right);
-        (left, from) = from.split_at(run_length(from, key));
-        (right, from) = from.split_at(run_length(from, key));
+        (left, from) = split_run(from, key);
+        (right, from) = split_run(from, key);
         while let ([a, after_a @ ..], [b, after_b @ ..]) = (left, right) {
             let Some(place) = places.next() else { break };
             if key(a) <= key(b) {

@@ -167,6 +167,14 @@ impl<S: Storage> Table<S> {
         page.0.get_mut(index % NODES_PER_PAGE)
     }
 
+    fn cell(&self, id: u16, digit: usize) -> Option<Cell> {
+        self.node(id)?.get(digit).copied()
+    }
+
+    fn cell_mut(&mut self, id: u16, digit: usize) -> Option<&mut Cell> {
+        self.node_mut(id)?.get_mut(digit)
+    }
+
     fn allocate(&mut self) -> Option<u16> {
         let id = self.free_list;
         self.free_list = core::mem::take(self.node_mut(id)?)[0][0];
@@ -188,7 +196,7 @@ impl<S: Storage> Table<S> {
     pub fn stamps(&self, at: Location) -> [u16; 2] {
         let mut cell = self.disks.get(usize::from(at.disk)).map(|disk| disk.root);
         for level in (0..=HEIGHT).rev() {
-            cell = cell.and_then(|[id, _]| Some(self.node(id)?[digit(at.block, level)]));
+            cell = cell.and_then(|[id, _]| self.cell(id, digit(at.block, level)));
         }
         cell.unwrap_or([NEVER; 2])
     }
@@ -215,8 +223,8 @@ impl<S: Storage> Table<S> {
         self.disks.get_mut(disk)?.root = cell;
         for level in (1..=HEIGHT).rev() {
             let (parent, digit) = (cell[0], digit(at.block, level));
-            cell = self.visit(self.node(parent)?[digit])?;
-            self.node_mut(parent)?[digit] = cell;
+            cell = self.visit(self.cell(parent, digit)?)?;
+            *self.cell_mut(parent, digit)? = cell;
         }
         self.recent = Some((first, cell[0]));
         self.node_mut(cell[0])
@@ -264,11 +272,11 @@ impl<S: Storage> Table<S> {
             return;
         };
         for digit in 0..FANOUT {
-            let cell = self.node(id).map(|node| node[digit]);
+            let cell = self.cell(id, digit);
             if let Some(cell) = cell.filter(|cell| cell[0] != NO_NODE) {
                 let cell = update(self, cell, below);
-                if let Some(node) = self.node_mut(id) {
-                    node[digit] = cell;
+                if let Some(place) = self.cell_mut(id, digit) {
+                    *place = cell;
                 }
             }
         }

@@ -7,9 +7,15 @@
 //! what becomes of data that some node has stopped using.
 
 mod history;
+mod params;
+mod place;
 mod queues;
 mod review;
+mod stamp;
 
 pub use history::{History, Remedy};
+pub use params::{Params, Use, Verdict};
+pub use place::{just_started, worth_scanning, Place};
 pub use queues::{Handle, Queues, Replica, Slot, Slots, NR_QUEUES};
 pub use review::{worth_rescuing, Fate, Review, Usage};
+pub use stamp::{ms_since, Stamp, LONG_AGO_MS};

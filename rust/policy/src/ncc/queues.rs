@@ -185,7 +185,7 @@ impl<S: Slots> Queues<S> {
         }
         // The next oldest is probably in use too, so settle for the queue's newest.
         let (_, frequency) = self.get(self.lowest())?;
-        self.get(self.queues[queue_of(frequency)].newest)
+        self.get(self.queues.get(queue_of(frequency))?.newest)
     }
 
     /// Lowers by one the frequency of up to `count` replicas, the oldest of each queue in turn,
@@ -207,7 +207,7 @@ impl<S: Slots> Queues<S> {
     fn next_to_decay(&mut self) -> Option<Handle> {
         (1..NR_QUEUES).find_map(|_| {
             self.decaying = self.decaying % (NR_QUEUES - 1) + 1;
-            Some(self.queues[self.decaying].oldest).filter(|&handle| handle != NONE)
+            Some(self.queues.get(self.decaying)?.oldest).filter(|&handle| handle != NONE)
         })
     }
 
@@ -217,7 +217,9 @@ impl<S: Slots> Queues<S> {
     }
 
     fn link(&mut self, handle: Handle, frequency: u8) {
-        let ends = &mut self.queues[queue_of(frequency)];
+        let Some(ends) = self.queues.get_mut(queue_of(frequency)) else {
+            return;
+        };
         let older = core::mem::replace(&mut ends.newest, handle);
         match self.slots.slot(older) {
             Some(slot) => slot.newer = handle,
@@ -232,7 +234,9 @@ impl<S: Slots> Queues<S> {
         let Some(&mut gone) = self.slots.slot(handle) else {
             return;
         };
-        let ends = &mut self.queues[queue_of(gone.frequency)];
+        let Some(ends) = self.queues.get_mut(queue_of(gone.frequency)) else {
+            return;
+        };
         match self.slots.slot(gone.older) {
             Some(slot) => slot.newer = gone.newer,
             None => ends.oldest = gone.newer,

@@ -2,8 +2,10 @@
 
 //! From a cache's geometry to its colours.
 
-/// The most colours that the kernel supports.
+/// The most colours that are supported.
 pub const MAX_COLORS: usize = 1024;
+/// For a processor that does not describe its cache: the paper's.
+pub const FALLBACK_COLORS: usize = 64;
 
 /// The last-level cache, as the processor describes it. All 0 if it does not.
 #[derive(Clone, Copy, Debug, Default)]

@@ -6,7 +6,7 @@
 
 use super::Event;
 
-/// The most further pages that the kernel lets one answer cover.
+/// The most further pages that one answer covers.
 pub const MAX_GRANT: usize = 63;
 
 /// A colour for one page, and for those that continue it in the same thread, zone and file.

@@ -17,6 +17,10 @@ pub struct Tuning {
     pub exchange_caches: usize,
     /// Whether file data that fits in the cache is spread over it.
     pub spare_small: bool,
+    /// Whether files keep their large folios, which are not coloured.
+    pub large_folios: bool,
+    /// Whether the huge pages that runs have broken up are made whole when they are wanted.
+    pub rebuild_huge: bool,
 }
 
 impl Tuning {
@@ -27,6 +31,8 @@ impl Tuning {
         sort_percent: 25,
         exchange_caches: 2,
         spare_small: true,
+        large_folios: false,
+        rebuild_huge: true,
     };
 }
 

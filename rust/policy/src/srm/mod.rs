@@ -12,16 +12,20 @@ mod fit;
 mod geometry;
 mod grant;
 mod host;
+pub mod huge;
+pub mod limits;
 mod sequence;
 mod shared;
+mod stream;
 mod supply;
 #[cfg(test)]
 mod tests;
 
-pub use geometry::{Cache, Geometry, MAX_COLORS};
+pub use geometry::{Cache, Geometry, FALLBACK_COLORS, MAX_COLORS};
 pub use grant::{Grant, Receipt, MAX_GRANT};
 pub use host::{Choice, Event, FilePage, Host, Purpose, Request, Search, Tuning, ZoneState};
 pub use shared::Storage;
+pub use stream::{Lane, Notice, Streams};
 
 use fit::Fit;
 use grant::Account;

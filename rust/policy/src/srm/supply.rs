@@ -167,8 +167,19 @@ impl Outlook {
     /// Free huge pages are broken up for one cycle of runs, if that leaves most of them whole.
     fn allowance(&self) -> usize {
         let allowed = (self.cycle / 2).saturating_mul(3).max(2048);
-        let share = (self.zone.spare / 3).max((self.zone.spare / 2).min(SMALL_CYCLE));
-        allowed.min(share)
+        allowed.min(self.share())
+    }
+
+    /// The most of the free memory that runs may leave in fragments.
+    fn share(&self) -> usize {
+        (self.zone.spare / 3).max((self.zone.spare / 2).min(SMALL_CYCLE))
+    }
+
+    /// What pages taken in turn may break beyond the allowance: as much again, if that exceeds
+    /// the share by no more than a quarter. Not all fragments are from the present cycle of runs.
+    fn margin(&self) -> usize {
+        let (allowance, share) = (self.allowance(), self.share());
+        allowance.min((share + share / 4).saturating_sub(allowance))
     }
 
     fn may_break(&self, extra: usize) -> usize {
@@ -444,7 +455,10 @@ impl<H: Host> Supply<'_, H> {
         let outlook = self.outlook();
         let rounds = self.geometry.colors().max(64).saturating_mul(2);
         let frugal = self.palette.wary.get() > 0 && !outlook.plentiful();
-        let target = outlook.affordable(outlook.limit / if frugal { 12 } else { 3 });
+        let target = outlook.affordable(match frugal {
+            true => outlook.limit / 12,
+            false => outlook.limit / 3,
+        });
         let batch = self.geometry.per_color(target).clamp(2, 16);
         // An exchange leaves the frames that it freed on this CPU's list.
         let swept = match target.saturating_sub(outlook.zone.held) {
@@ -463,7 +477,7 @@ impl<H: Host> Supply<'_, H> {
                 // Runs may have used up both the colour and their allowance of huge pages, and
                 // their pages add to the fragments when they are freed. Pages taken in turn use
                 // all of what they break, so the margin is not lost.
-                may_break: outlook.may_break(self.geometry.capacity() + outlook.allowance() / 4),
+                may_break: outlook.may_break(self.geometry.capacity() + outlook.margin()),
                 ..self.search(&outlook, color, batch.max(6), TURN_WIDTH)
             };
             if self.host.gather(search) > 0 {

@@ -2,7 +2,7 @@
 
 //! Who holds one domain's token.
 
-use super::{millis, percent, within, Job, Memory, Order, Pace, Params, Reason, Role, MS};
+use super::{millis, percent, ratio, within, Job, Memory, Order, Pace, Params, Reason, Role, MS};
 use core::cmp::Reverse;
 
 /// Tokens are taken only this soon after reclaim has run,
@@ -352,7 +352,10 @@ impl Round<'_> {
         }
         let waiters = self.with_role(Role::Contender);
         let waiters = waiters.filter(|(_, job)| job.is_thrashing()).count() as u64;
-        let stretch = waiters.saturating_mul(100 * 100) / self.params.waiter_percent.max(1);
+        let stretch = ratio(
+            waiters.saturating_mul(100 * 100),
+            self.params.waiter_percent,
+        );
         let stretch = u32::try_from(stretch).unwrap_or(u32::MAX);
         // Holders that load need the disk. One that runs needs only a CPU, and one on trial is not
         // worth leaving the disk idle for.

@@ -2,7 +2,7 @@
 
 //! What can be learnt about one job from its samples.
 
-use super::{millis, percent, within, Order, Params, Role, Sample, Walk, MS};
+use super::{millis, percent, ratio, within, Order, Params, Role, Sample, Walk, MS};
 
 /// Stall beyond `thrash_percent` that makes a job a thrasher, and the most that is remembered.
 const THRASH_STALL: u64 = 12 * MS;
@@ -405,7 +405,7 @@ impl Job {
 
         // Threads wait side by side, and a handful of refaults says little about their price.
         let stall = tenure.stall.min(self.now.saturating_sub(tenure.since));
-        let price = stall / tenure.refaults.max(pages / 8).max(1);
+        let price = ratio(stall, tenure.refaults.max(pages / 8));
         let least = millis(params.cold_ms);
         let overdue = self.role == Role::Guest
             && self.now.saturating_sub(tenure.aged_at) >= least.saturating_mul(GUEST_AGEING);

@@ -6,9 +6,12 @@
 //! leaves an [`Order`] in each job. Times are in nanoseconds and sizes in pages.
 
 mod domain;
+pub mod faults;
 mod job;
+pub mod room;
 #[cfg(test)]
 mod tests;
+pub mod turn;
 
 pub use domain::Domain;
 pub use job::Job;
@@ -39,6 +42,8 @@ pub struct Params {
     pub guest_percent: u64,
     /// The share of time that the waiters' refaults may take from the holders.
     pub waiter_percent: u64,
+    /// The longest single delay of a waiter.
+    pub max_delay_ms: u32,
 }
 
 impl Params {
@@ -53,6 +58,7 @@ impl Params {
         cold_ms: 250,
         guest_percent: 20,
         waiter_percent: 15,
+        max_delay_ms: 50,
     };
 }
 
@@ -205,6 +211,11 @@ impl Reason {
 
 fn percent(amount: u64, share: u64) -> u64 {
     amount.saturating_mul(share) / 100
+}
+
+/// A divisor of 0 counts as 1.
+fn ratio(amount: u64, divisor: u64) -> u64 {
+    amount.checked_div(divisor).unwrap_or(amount)
 }
 
 fn millis(count: u64) -> u64 {

@@ -66,8 +66,7 @@ impl Machine {
 
     fn zeros(&self, region: u64, spacing: Spacing) -> u16 {
         let written = &self.tables[&region].written;
-        let pages = (0..).map_while(|steps| written.get(usize::from(spacing.offset(steps))));
-        pages.filter(|&&written| !written).count() as u16
+        spacing.offsets().filter(|&page| !written[page]).count() as u16
     }
 
     fn order_for(&mut self, page: u64) -> u8 {

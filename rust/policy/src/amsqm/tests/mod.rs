@@ -2,5 +2,6 @@
 
 mod machine;
 mod queues;
+mod sampler;
 mod shared;
 mod space;

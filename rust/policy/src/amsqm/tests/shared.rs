@@ -2,7 +2,7 @@
 
 //! What processes and CPUs share without a lock.
 
-use super::super::{Backlog, Buckets, Ledger, Params, Slot, Space, Turns, BUCKETS};
+use super::super::{Backlog, Buckets, Echo, Ledger, Params, Slot, Space, Turns, BUCKETS};
 use proptest::prelude::*;
 
 #[test]
@@ -23,6 +23,16 @@ fn a_turn_is_owed_on_one_lru_only() {
         [32; 3].map(|n| turns.yields(lrus[0], n)),
         [true, true, false]
     );
+}
+
+#[test]
+fn reclaim_counts_as_running_for_a_second_even_as_the_clock_wraps() {
+    let start = u32::MAX - 500;
+    let echo = Echo::silent(start);
+    assert!(!echo.lasts(start));
+    echo.sound(start);
+    let heard = [-1, 0, 999, 1000].map(|ms| echo.lasts(start.wrapping_add_signed(ms)));
+    assert_eq!(heard, [true, true, true, false]);
 }
 
 #[test]

@@ -133,6 +133,15 @@ fn a_file_that_fits_gets_the_colors_that_runs_have_used_up() {
 }
 
 #[test]
+fn fragments_beyond_the_allowance_of_runs_do_not_crowd_a_file_that_fits() {
+    // Runs of 16 colours may break up 6,144 pages.
+    let machine = Machine::new(16);
+    machine.zone.used_up.set(6);
+    machine.zone.fragments.set(Some(10_000));
+    assert_eq!(crowding(&machine.scan(1, 1, 192)), 12);
+}
+
+#[test]
 fn random_reads_are_spread() {
     let machine = Machine::new(64);
     let read = |i: usize| machine.read(1, page(1, i * 7919 % 65536, 65536));

@@ -17,14 +17,17 @@ pub const TESTS: &[kit::Test] = &[
         lie("wrong_pages", "dulo", "beyond the end of memory")
     }),
     ("hostile: wrong sizes", || lie("wrong_sizes", "amsqm", "")),
-    ("hostile: wrong colours", || lie("wrong_colors", "srm", "")),
+    ("hostile: wrong colours", || {
+        lie("wrong_colors", "srm", "do not exist")
+    }),
     ("stalled: by pages that cannot be freed", || {
         stall("stuck_pages", "dulo", "could not be freed")
     }),
     ("stalled: by protecting everything", || {
-        stall("protects_all", "token", "")
+        stall("protects_all", "token", "went on protecting")
     }),
     ("hostile: never frees", never_frees),
+    ("hostile: wrong replica", wrong_replica),
     (
         "hostile: a rejection stops the real policy",
         stops_the_real_policy,
@@ -113,6 +116,17 @@ fn never_frees() -> Result<()> {
         kit::write("/proc/sys/vm/nr_hugepages", 100_000)?;
         kit::write("/proc/sys/vm/nr_hugepages", 0)
     })?;
+    pair.verify()
+}
+
+/// Each step checks what it reads, so none may get the replica that is offered.
+fn wrong_replica() -> Result<()> {
+    let hostile = Hostile::load("mode=wrong_replica", "ncc")?;
+    let mut pair = Pair::new(256, 1024)?;
+    pair.steps(50)?;
+    ensure!(!hostile.is_rejected()?, "right answers were rejected");
+    kit::write(Hostile::parameter("impossible"), 1)?;
+    hostile.await_end("another page", || pair.steps(20))?;
     pair.verify()
 }
 

@@ -9,17 +9,12 @@ use std::time::Instant;
 
 const STATS: &str = "/proc/lock_stat";
 const TOP: usize = 10;
-/// Parts of the names of our locks' classes.
+/// Parts of the names of our locks' classes: the module's, and those of `ncc_attach()`.
 const OURS: &[&str] = &[
     "pagewise",
-    "ncc_",
-    "token_",
-    "dulo_",
-    "amsqm",
-    "srm_",
-    "&node->lock",
-    "stripes[",
-    "bins[",
+    "&node->stripes[",
+    "&node->zombie_lock",
+    "&node->reap_sem",
 ];
 
 /// Locks that only a debug kernel has, which would push ours down the list.

@@ -20,6 +20,7 @@ pub const TESTS: &[Test] = &[
     ("control-lets-a-service-opt-in", opt_in),
     ("control-confines-a-delegate", delegation),
     ("control-forgets-removed-cgroups", forgets),
+    ("control-goes-with-the-controller", goes_with_controller),
 ];
 
 fn expect(cgroup: &Cgroup, file: &str, wanted: &str) -> Result<()> {
@@ -117,6 +118,20 @@ fn delegation() -> Result<()> {
     expect(&theirs, EFFECTIVE, "none")?;
     theirs.set(SETTING, "ncc token")?;
     expect(&theirs, EFFECTIVE, "ncc token")
+}
+
+/// The io controller keeps the memory cgroup alive, and only its files go.
+fn goes_with_controller() -> Result<()> {
+    const CONTROLLERS: &str = "cgroup.subtree_control";
+    kit::write(format!("/sys/fs/cgroup/{CONTROLLERS}"), "+io")?;
+    let top = Cgroup::new("a")?;
+    let group = Cgroup::new("a/b")?;
+    top.set(CONTROLLERS, "+io")?;
+    group.set(SETTING, "none")?;
+    top.set(CONTROLLERS, "-memory")?;
+    top.set(CONTROLLERS, "+memory")?;
+    expect(&group, SETTING, "inherit")?;
+    expect(&group, EFFECTIVE, ALL)
 }
 
 /// The kernel's IDs are reused as soon as the old groups have been freed.

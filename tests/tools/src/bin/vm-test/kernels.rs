@@ -56,7 +56,7 @@ pub fn gdb_shows_source() -> Result<()> {
         .split_once("terminal: ")
         .context(invitation.clone())?;
     let steps =
-        "-ex 'break pagewise_ncc_register' -ex continue -ex backtrace -ex up -ex list -ex detach";
+        "-ex 'break pagewise_register' -ex continue -ex backtrace -ex up -ex list -ex detach";
     let gdb = Command::new("sh")
         .args(["-c", &format!("{attach} -batch -nx {steps}")])
         .output()?;
@@ -67,11 +67,11 @@ pub fn gdb_shows_source() -> Result<()> {
             .any(|line| line.starts_with('#') && line.contains(file))
     };
     ensure!(
-        has_line("mm/pagewise/ncc_table.c:") && has_line("rust/module/"),
+        has_line("mm/pagewise/core.c:") && has_line("rust/module/"),
         "{gdb:?}"
     );
     ensure!(
-        said.contains("pagewise_ncc_register(&"),
+        said.contains("pagewise_register(hook"),
         "no source text in {said}"
     );
     ensure!(status.code() == Some(7), "the guest went on to {status}");

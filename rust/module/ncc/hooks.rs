@@ -1,0 +1,324 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the kernel asks: where a read or a fault gets its page, and which replicas go.
+//!
+//! A read of a local page or of a replica takes no lock, and changes nothing of another node's.
+
+use super::files::{params, skip, stats, tunables};
+use super::node::{touch, Lost, Node, LEAF};
+use super::table::{idle_ms, Table};
+use crate::policy::ncc::{just_started, Use, Verdict};
+use crate::sys::context::{Rcu, Unlocked};
+use crate::sys::hooks::replicas::{suits, supports, Replicas};
+use crate::sys::hooks::replicas::{Cause, Extent, Fault, Read, Skip, Source, ToMap};
+use crate::sys::replica::{Cell, Content, Glimpse, Original, Replica, Shared, Tally};
+use crate::sys::{folio::Folio, machine::now_ms, mm::TABLE_ORDER, task::Task};
+use kernel::{c_str, prelude::*};
+
+/// Faults on this many pages at the start of a large folio stand for those on the rest.
+const SAMPLE_PAGES: usize = 16;
+/// The most replicas to free without a chance to reschedule.
+const SHRINK_MAX: usize = 1024;
+
+/// Counts a read of a local original, or by a reader that is left out.
+#[inline]
+fn read_in_place(rcu: &Rcu, node: &Node, read: &Read<'_>) {
+    match read.is_excluded() {
+        true => skip(node.id, Skip::Cgroup, read.pages()),
+        false => stats::local_reads.add(read.pages()),
+    }
+    // An original that has had a replica must stay near its own readers, of either kind.
+    let home = || node.cells.get(rcu, read.folio.pfn());
+    if let Some(cell) = read.is_local().then(home).flatten() {
+        if let Content::Note(then @ Some(_)) = cell.peek(rcu) {
+            cell.note(then, Some(now_ms()));
+        }
+    }
+}
+
+/// Whether the current task may have memory on its node. If not, a counter says so.
+fn may_place(node: &Node) -> bool {
+    let allowed = Task::current().may_use(node.id);
+    if !allowed {
+        skip(node.id, Skip::Placement, 1);
+    }
+    allowed
+}
+
+impl Table {
+    /// Notes the first visits that follow one to a read's first page, and returns how many pages
+    /// that makes.
+    #[inline(never)]
+    fn more_first_reads(&self, rcu: &Rcu, node: &Node, read: &Read<'_>) -> usize {
+        let leaf = node.cells.leaf(rcu, read.pfn / LEAF).unwrap_or_default();
+        let cells = leaf.iter().skip(read.pfn % LEAF).take(read.pages());
+        let first = |cell: &&Cell| self.note_first_read(rcu, cell, false);
+        1 + cells.skip(1).take_while(first).count()
+    }
+
+    /// The replica from which to read the first page, whose cell is given.
+    #[inline]
+    fn read_remote(
+        &self,
+        rcu: &Rcu,
+        node: &Node,
+        cell: Option<&Cell>,
+        read: &Read<'_>,
+    ) -> Option<Shared> {
+        if read.is_changing() {
+            skip(node.id, Skip::Changing, 1);
+            return None;
+        }
+        // Small reads that work through a page make one visit to it, not many.
+        let visit = !read.continues();
+        let replica = match cell.map_or(Content::Note(None), |cell| cell.peek(rcu)) {
+            Content::Replica(_) => {
+                let replica = cell?.get(rcu)?;
+                if visit {
+                    touch(&replica);
+                }
+                replica
+            }
+            Content::Note(_) if !supports(read.file) => {
+                skip(node.id, Skip::Filesystem, 1);
+                return None;
+            }
+            Content::Note(note) if visit => self.miss(rcu, node, read, note)?,
+            Content::Note(_) => return None,
+        };
+        if read.is_for_pipe() && !replica.lend() {
+            skip(node.id, Skip::Memory, 1);
+            return None;
+        }
+        Some(replica)
+    }
+
+    /// Counts a read that found no replica, and makes one if that has earned it.
+    #[inline(never)]
+    fn miss(&self, rcu: &Rcu, node: &Node, read: &Read<'_>, note: Option<u32>) -> Option<Shared> {
+        let (page, amid_writes) = ((node, read.pfn), read.file.has_dirty_pages());
+        let verdict = self.update(rcu, page, read.folio, note, |history| {
+            params().read(history, amid_writes)
+        });
+        if verdict == Verdict::Wait || !may_place(node) {
+            None
+        } else if verdict == Verdict::CopyLater {
+            node.copy_later(read.pfn);
+            None
+        } else {
+            self.replicate(rcu, page, Original::new(read.folio))
+        }
+    }
+
+    fn fault_suits(&self, fault: &Fault) -> bool {
+        let vma = fault.vma();
+        let starting = just_started(Task::current().rough_cpu_ns(), vma.is_shared());
+        if starting || !suits(vma) || !params().may_map() {
+            return false;
+        }
+        let applies = self.policy.applies_to(vma.mm());
+        if !applies {
+            skip(fault.node(), Skip::Cgroup, 1);
+        }
+        applies
+    }
+
+    /// Whether this fault finds a replica of the page, or earns one.
+    fn fault_earns(&self, rcu: &Rcu, page: (&Node, usize), fault: &Fault) -> bool {
+        let usage = match fault.vma().is_executable() {
+            true => Use::TextFault,
+            false => Use::Fault,
+        };
+        self.note_mapped(rcu, page, &fault.original(), usage) != Verdict::Wait
+    }
+}
+
+#[vtable]
+impl Replicas for Table {
+    /// The commonest reads of one page: a node's first of a remote one, and one of a local folio
+    /// that no other node uses.
+    #[inline]
+    fn read_at_once(&self, rcu: &Rcu, read: Read<'_>) -> bool {
+        let Some(node) = self.nodes.get(read.node) else {
+            return false;
+        };
+        if read.is_plain() {
+            let cell = node.cells.get(rcu, read.pfn);
+            if !cell.is_some_and(|cell| self.note_first_read(rcu, cell, false)) {
+                return false;
+            }
+            self.track_frame(read.folio_pfn());
+            stats::remote_reads.inc();
+            return true;
+        }
+        let alone = read.is_plain_local() && !self.is_tracked(read.folio_pfn());
+        if alone {
+            stats::local_reads.inc();
+        }
+        alone
+    }
+
+    #[inline]
+    fn read(&self, rcu: &Rcu, read: Read<'_>) -> Source {
+        let read = &read;
+        let Some(node) = self.nodes.get(read.node) else {
+            return Source::Original(read.pages());
+        };
+        if read.is_local() || read.is_excluded() {
+            read_in_place(rcu, node, read);
+            return Source::Original(read.pages());
+        }
+        let cell = node.cells.get(rcu, read.pfn);
+        let first = |cell| !read.is_for_pipe() && self.note_first_read(rcu, cell, read.continues());
+        if cell.is_some_and(first) {
+            let pages = match read.pages() {
+                1 => 1,
+                _ => self.more_first_reads(rcu, node, read),
+            };
+            self.track(read.folio);
+            stats::remote_reads.add(pages);
+            return Source::Original(pages);
+        }
+        match self.read_remote(rcu, node, cell, read) {
+            Some(replica) => {
+                stats::replica_reads.inc();
+                Source::Replica(replica)
+            }
+            None => {
+                stats::remote_reads.inc();
+                Source::Original(1)
+            }
+        }
+    }
+
+    /// Until a file's data has been mapped from another node twice, one page stands for the fault.
+    fn will_map(&self, rcu: &Rcu, fault: &Fault) -> ToMap {
+        let folio = fault.original();
+        let each = fault.is_marked() || fault.vma().is_executable();
+        let local = folio.node() == fault.node();
+        let offset = fault.offset().unwrap_or(0);
+        if !each && (local || offset >= SAMPLE_PAGES && fault.has_table()) {
+            return ToMap::Originals;
+        }
+        let Some(node) = (self.nodes.get(fault.node())).filter(|_| self.fault_suits(fault)) else {
+            return ToMap::Originals;
+        };
+        if local || each && folio.order() < TABLE_ORDER {
+            return ToMap::Ask;
+        }
+        // Count the faulting page: several faults on one large folio are no sign of reuse.
+        match self.fault_earns(rcu, (node, folio.pfn() + offset), fault) {
+            true => ToMap::Earned,
+            false if each => ToMap::Ask,
+            false => ToMap::Originals,
+        }
+    }
+
+    fn map(&self, rcu: &Rcu, fault: &Fault, pfn: usize) -> Option<Shared> {
+        let (node, folio) = (self.nodes.get(fault.node())?, fault.original());
+        if folio.node() == node.id {
+            // Note this use even before there is a replica, or one would seem alone.
+            if fault.is_marked() {
+                let cell = node.cells.make(rcu, folio.pfn())?;
+                if let Content::Note(then) = cell.peek(rcu) {
+                    cell.note(then, Some(now_ms()));
+                }
+            }
+            return None;
+        }
+        if !self.fault_earns(rcu, (node, pfn), fault) {
+            return None;
+        }
+        let found = node.get(rcu, pfn).inspect(touch);
+        found.or_else(|| may_place(node).then(|| self.replicate(rcu, (node, pfn), folio))?)
+    }
+
+    #[inline]
+    fn tracks(&self, pfn: usize) -> bool {
+        self.is_tracked(pfn)
+    }
+
+    fn invalidate(&self, rcu: &Rcu, folio: Extent, cause: Cause) {
+        self.forget(rcu, folio, cause);
+    }
+
+    fn replace(&self, rcu: &Rcu, pfn: usize, old: Glimpse<'_>, new: Replica) {
+        if let Some(node) = self.nodes.get(new.node()) {
+            drop(node.replace(rcu, pfn, old, new));
+        }
+    }
+
+    fn evict(&self, rcu: &Rcu, node: usize, pfn: usize) {
+        if let Some(node) = self.nodes.get(node) {
+            node.evict(rcu, pfn);
+        }
+    }
+
+    fn shrink(&self, rcu: &Rcu, node: usize, wanted: usize, tally: &mut Tally) {
+        let Some(node) = self.nodes.get(node) else {
+            return;
+        };
+        node.pressure(rcu, wanted);
+        if node.replicas() == 0 {
+            return;
+        }
+        let quota = wanted.saturating_mul(tunables::reclaim_ratio.get());
+        for _ in 0..quota.min(SHRINK_MAX) {
+            match node.take_victim(rcu) {
+                Ok(Some(replica)) => replica.release(tally),
+                Ok(None) => return,
+                // Queues that have gone wrong must not be able to hold the memory.
+                Err(Lost) => {
+                    (self.policy).reject(c_str!("named a victim that is no replica"));
+                    let all = (0..node.cells.leaves()).flat_map(|leaf| node.drain(rcu, leaf));
+                    return all.take(wanted).for_each(|replica| replica.release(tally));
+                }
+            }
+        }
+    }
+
+    fn purge(&self, cx: &Unlocked) {
+        for node in self.nodes.iter() {
+            for leaf in 0..node.cells.leaves() {
+                Rcu::read(|rcu| node.drain(rcu, leaf).for_each(drop));
+                cx.pause();
+            }
+        }
+    }
+
+    /// Of the nodes that use enough of the folio, the one that did last.
+    fn heir(&self, rcu: &Rcu, folio: &Folio) -> Option<usize> {
+        if !self.is_tracked(folio.pfn()) || !self.policy.applies_to(folio) {
+            return None;
+        }
+        let (folio, params) = (Extent::of(folio), params());
+        let claims = self.nodes.iter().filter_map(|node| {
+            let replicas = folio.frames().filter_map(|pfn| node.glimpse(rcu, pfn));
+            let (copies, idle) = replicas.fold((0, u32::MAX), |(copies, idle), replica| {
+                (copies + 1, idle.min(idle_ms(replica)))
+            });
+            (params.rescues(folio.pages, copies, idle)).then_some((idle, node.id))
+        });
+        claims.min().map(|(_, node)| node)
+    }
+
+    fn mapped(&self, rcu: &Rcu, folio: &Folio, drop: bool) -> bool {
+        if !self.is_tracked(folio.pfn()) {
+            return false;
+        }
+        let replicas = self.replicas_of(rcu, Extent::of(folio));
+        let mut mapped = replicas.filter(|(_, _, replica)| replica.is_mapped());
+        match drop {
+            true => mapped.fold(false, |any, (node, pfn, _)| node.evict(rcu, pfn) | any),
+            false => mapped.next().is_some(),
+        }
+    }
+
+    fn count_mapped(&self, pages: usize) {
+        stats::mapped_replicas.add(pages);
+    }
+
+    fn count_rescued(&self, pages: usize) {
+        stats::rescued.add(pages);
+    }
+}

@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The places that can run short of memory: cgroups and nodes.
+
+use super::{context::MaySleep, folio::Folio, machine, raw};
+use crate::policy::token::room::{Contents, Room};
+use core::sync::atomic::AtomicU32;
+use core::{fmt, mem::MaybeUninit, ptr::NonNull};
+use kernel::bindings;
+use kernel::types::{AlwaysRefCounted, Opaque};
+
+/// What reclaim has lately had to do in a domain.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pressure {
+    Calm,
+    /// Only drop page cache that was not missed: the normal state of a machine in use.
+    Recycling,
+    /// Write pages out, evict what was soon read back, or search hard.
+    Shortage,
+}
+
+/// Which cgroup or node a domain is.
+#[derive(Clone, Copy)]
+pub(crate) enum Place {
+    /// The inode number of its directory.
+    Cgroup(u64),
+    Node(usize),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Cgroup(inode) => write!(f, "cgroup:{inode}"),
+            Self::Node(node) => write!(f, "node:{node}"),
+        }
+    }
+}
+
+/// A node, or a cgroup other than the root.
+///
+/// # Invariants
+///
+/// If it is a cgroup, somebody holds a reference to that.
+#[repr(transparent)]
+pub(crate) struct Domain(Opaque<raw::pagewise_domain>);
+
+// SAFETY: Its fields are read and written atomically, and any thread can put a cgroup.
+unsafe impl Send for Domain {}
+// SAFETY: As above.
+unsafe impl Sync for Domain {}
+
+// SAFETY: A cgroup's count keeps its domain, and a node's is never freed.
+unsafe impl AlwaysRefCounted for Domain {
+    fn inc_ref(&self) {
+        if !self.memcg().is_null() {
+            // SAFETY: The count is not zero, by the type's invariant.
+            unsafe { raw::pw_memcg_get(self.memcg()) }
+        }
+    }
+
+    unsafe fn dec_ref(domain: NonNull<Self>) {
+        // SAFETY: The caller gives up a reference. The function takes null too.
+        unsafe { raw::pw_memcg_put(domain.as_ref().memcg()) }
+    }
+}
+
+impl Domain {
+    /// # Safety
+    ///
+    /// `domain` must meet the type's invariant for `'a`.
+    pub(super) unsafe fn borrow<'a>(domain: *mut raw::pagewise_domain) -> &'a Self {
+        // SAFETY: By this function's contract; the type is transparent.
+        unsafe { &*domain.cast() }
+    }
+
+    /// Null for a node.
+    pub(super) fn memcg(&self) -> *mut bindings::mem_cgroup {
+        // SAFETY: The domain is valid, by the type's invariant.
+        unsafe { raw::pagewise_domain_memcg(self.0.get()) }
+    }
+
+    /// `None` for a cgroup.
+    pub(crate) fn node(&self) -> Option<usize> {
+        // SAFETY: The domain is valid, by the type's invariant.
+        unsafe { raw::pagewise_domain_node(self.0.get()) }
+            .try_into()
+            .ok()
+    }
+
+    pub(crate) fn place(&self) -> Place {
+        // SAFETY: The cgroup is held, by the type's invariant.
+        let cgroup = || Place::Cgroup(unsafe { raw::pw_memcg_id(self.memcg()) });
+        self.node().map_or_else(cgroup, Place::Node)
+    }
+
+    /// The next domain that its pages on `node` count in: its parent, and in the end that node.
+    pub(crate) fn wider(&self, node: usize) -> Option<&Self> {
+        let (memcg, nid) = (NonNull::new(self.memcg())?, machine::online(node)?);
+        // SAFETY: A cgroup holds its parent, and the node is online.
+        Some(unsafe {
+            Self::borrow(raw::pagewise_domain(
+                raw::pw_memcg_parent(memcg.as_ptr()),
+                nid,
+            ))
+        })
+    }
+
+    /// Tests whether folios count in it.
+    pub(crate) fn holds(&self) -> impl Fn(&Folio) -> bool + '_ {
+        let (node, memcg) = (self.node(), self.memcg());
+        move |folio| match node {
+            Some(node) => folio.node() == node,
+            // SAFETY: The folio and the cgroup are both held.
+            None => unsafe { raw::pw_folio_within(folio.raw(), memcg) },
+        }
+    }
+
+    /// The worst of the last `ms`.
+    #[cfg_attr(not(PAGEWISE_EXAMPLE), allow(dead_code))]
+    pub(crate) fn pressure(&self, ms: u32) -> Pressure {
+        // SAFETY: The domain is valid, by the type's invariant.
+        match unsafe { raw::pagewise_domain_pressure(self.0.get(), ms) } {
+            raw::PAGEWISE_CALM => Pressure::Calm,
+            raw::PAGEWISE_RECYCLING => Pressure::Recycling,
+            _ => Pressure::Shortage,
+        }
+    }
+
+    pub(crate) fn room(&self) -> Room {
+        let mut room = MaybeUninit::uninit();
+        // SAFETY: The domain is valid, and the call fills every field.
+        let room = unsafe {
+            raw::pagewise_domain_room(self.0.get(), room.as_mut_ptr());
+            room.assume_init()
+        };
+        Room {
+            is_cgroup: self.node().is_none(),
+            limit: room.limit as u64,
+            free: room.free as u64,
+            reserve: room.reserve as u64,
+        }
+    }
+
+    /// Unless `fresh`, a cgroup's figures can be two seconds old. That can take a global lock.
+    pub(crate) fn contents(&self, _: &MaySleep, fresh: bool) -> Contents {
+        let mut usage = MaybeUninit::uninit();
+        // SAFETY: The domain is valid, the caller may sleep, and the call fills every field.
+        let usage = unsafe {
+            raw::pagewise_domain_usage(self.0.get(), fresh, usage.as_mut_ptr());
+            usage.assume_init()
+        };
+        Contents {
+            anon: usage.anon as u64,
+            file: usage.file as u64,
+            fixed: usage.fixed as u64,
+            can_swap: usage.can_swap,
+        }
+    }
+
+    /// A number for the client of the protection hook, which outlasts that. The kernel ignores it.
+    #[inline]
+    pub(crate) fn tag(&self) -> &AtomicU32 {
+        // SAFETY: The field is valid while `self` is, and only used through here.
+        unsafe { AtomicU32::from_ptr(core::ptr::addr_of_mut!((*self.0.get()).tag)) }
+    }
+}

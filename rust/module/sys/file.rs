@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files, as the page cache knows them.
+
+use super::{folio::Folio, getters, raw};
+use kernel::bindings;
+use kernel::types::{ARef, Opaque};
+
+/// # Invariants
+///
+/// It has an inode, which somebody holds.
+#[repr(transparent)]
+pub(crate) struct File(Opaque<bindings::address_space>);
+
+impl File {
+    /// # Safety
+    ///
+    /// `mapping` must meet the type's invariant for `'a`.
+    pub(super) unsafe fn borrow<'a>(mapping: *mut bindings::address_space) -> &'a Self {
+        // SAFETY: By this function's contract; the type is transparent.
+        unsafe { &*mapping.cast() }
+    }
+
+    pub(super) fn raw(&self) -> *mut bindings::address_space {
+        self.0.get()
+    }
+
+    /// Tells it from the other files that there are now.
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        self.raw() as usize
+    }
+
+    /// Also tells it from most earlier ones: the address alone passes to the next inode to use it.
+    pub(crate) fn id(&self) -> usize {
+        // SAFETY: The inode is held, by the type's invariant, and its number does not change.
+        self.address() ^ unsafe { (*(*self.raw()).host).i_ino } << 32
+    }
+
+    getters! {
+        /// Its size.
+        pages -> usize = pw_file_pages;
+        has_dirty_pages -> bool = pw_file_dirty;
+    }
+
+    /// The cached folio that holds a page.
+    pub(crate) fn folio(&self, index: usize) -> Option<ARef<Folio>> {
+        // SAFETY: The file is valid, and the function returns a reference or null.
+        unsafe { Folio::adopt(raw::pw_file_folio(self.raw(), index)) }
+    }
+}

@@ -18,11 +18,7 @@ MAINTAINER="${DEBFULLNAME:-pagewise} <${DEBEMAIL:-pagewise@localhost}>"
 # The tree is hard links to the pristine source, which are replaced, never written to.
 prepare_tree() {
 	local patches
-	if [ ! -d "$tree" ]; then
-		rm -rf "$tree.part"
-		cp -al "$PRISTINE/." "$tree.part"
-		mv "$tree.part" "$tree"
-	fi
+	linked_tree "$tree"
 	mapfile -t patches < <(series)
 	sync_series "$tree" "${patches[@]}"
 }

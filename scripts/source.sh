@@ -50,6 +50,14 @@ fetch_source() {
 	)
 }
 
+# linked_tree TREE: make it of hard links to the pristine source, unless it is there.
+linked_tree() {
+	[ ! -d "$1" ] || return 0
+	rm -rf "$1.part"
+	cp -al "$PRISTINE/." "$1.part"
+	mv "$1.part" "$1"
+}
+
 # apply_patch TREE PATCH. The lines around a hook differ between stable releases. A
 # hunk that replaces a line is anchored by that line, so it may do without them.
 apply_patch() {

@@ -24,7 +24,7 @@ fi
 fetch_source
 lock steps
 tree=$KERNELS/steps
-[ -d "$tree" ] || { rm -rf "$tree.part" && cp -al "$PRISTINE/." "$tree.part" && mv "$tree.part" "$tree"; }
+linked_tree "$tree"
 
 # Print the options to switch on: those above, and Pagewise's own so far.
 wanted() {

@@ -30,7 +30,7 @@ done
 fetch_source
 lock variants
 tree=$KERNELS/variants
-[ -d "$tree" ] || { rm -rf "$tree.part" && cp -al "$PRISTINE/." "$tree.part" && mv "$tree.part" "$tree"; }
+linked_tree "$tree"
 mapfile -t patches < <(series)
 sync_series "$tree" "${patches[@]}"
 

@@ -28,7 +28,7 @@ fn read_in_place(rcu: &Rcu, node: &Node, read: &Read<'_>) {
         false => stats::local_reads.add(read.pages()),
     }
     // An original that has had a replica must stay near its own readers, of either kind.
-    let home = || node.cells.get(rcu, read.folio.pfn());
+    let home = || node.cells.get(rcu, read.folio_pfn());
     if let Some(cell) = read.is_local().then(home).flatten() {
         if let Content::Note(then @ Some(_)) = cell.peek(rcu) {
             cell.note(then, Some(now_ms()));
@@ -175,7 +175,7 @@ impl Replicas for Table {
                 1 => 1,
                 _ => self.more_first_reads(rcu, node, read),
             };
-            self.track(read.folio);
+            self.track_frame(read.folio_pfn());
             stats::remote_reads.add(pages);
             return Source::Original(pages);
         }

@@ -3,6 +3,7 @@
 //! Storage for a node's queues, which grows and shrinks a page at a time.
 
 use crate::policy::ncc::{Handle, Slot, Slots};
+use crate::sys::heap::try_each;
 use kernel::{page::PAGE_SIZE, prelude::*};
 
 const CHUNK_SLOTS: usize = PAGE_SIZE / size_of::<Slot>();
@@ -26,11 +27,7 @@ pub(super) struct Chunks {
 impl Chunks {
     /// Storage that can grow to `limit` slots.
     pub(super) fn new(limit: usize) -> Result<Self> {
-        let count = limit.div_ceil(CHUNK_SLOTS);
-        let mut chunks = KVVec::with_capacity(count, GFP_KERNEL)?;
-        for _ in 0..count {
-            chunks.push(None, GFP_KERNEL)?;
-        }
+        let chunks = try_each(limit.div_ceil(CHUNK_SLOTS), |_| Ok(None))?;
         Ok(Self { chunks, used: 0 })
     }
 

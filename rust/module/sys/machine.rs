@@ -2,7 +2,7 @@
 
 //! The machine's CPUs, clocks, caches and nodes.
 
-use super::{raw, zone::Zone};
+use super::{percpu, raw, zone::Zone};
 use crate::policy::srm::Cache;
 use core::ops::Range;
 use kernel::time::Ktime;
@@ -20,8 +20,6 @@ macro_rules! facts {
 }
 
 facts! {
-    /// The caller's CPU, which may change at once. It is below [`cpus`].
-    cpu -> usize = pw_cpu;
     cpus -> usize = pw_nr_cpus;
     /// Whether no other task wants the caller's CPU.
     cpu_is_free -> bool = pw_single_task_running;
@@ -34,10 +32,16 @@ facts! {
     jiffies -> u64 = pw_jiffies;
 }
 
+/// The caller's CPU, which may change at once. It is below [`cpus`].
+#[inline]
+pub(crate) fn cpu() -> usize {
+    percpu::cpu() as usize
+}
+
 /// Milliseconds, coarse and wrapping.
 #[inline]
 pub(crate) fn now_ms() -> u32 {
-    (jiffies().wrapping_mul(1000) / raw::PW_HZ as u64) as u32
+    coarse_ms() as u32
 }
 
 /// Milliseconds, coarse and never wrapping.

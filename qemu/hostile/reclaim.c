@@ -29,7 +29,7 @@ static void propose_wrong(void *data, struct pagewise_reclaim *rc)
 
 		if (hostile_impossible)
 			pfn = ~pfn;
-		pagewise_reclaim_age(rc, pfn, &info);
+		pagewise_reclaim_inspect(rc, pfn, true, &info);
 		pagewise_reclaim_take(rc, pfn, 0, TAKE_ANYTHING);
 	}
 }

@@ -208,7 +208,8 @@ impl Replicas for Table {
         }
         // Count the faulting page: several faults on one large folio are no sign of reuse.
         match self.fault_earns(rcu, (node, folio.pfn() + offset), fault) {
-            true => ToMap::Earned,
+            true if Task::current().may_use(node.id) => ToMap::Earned,
+            true => ToMap::Ask,
             false if each => ToMap::Ask,
             false => ToMap::Originals,
         }

@@ -69,7 +69,7 @@ fn scan_process(
     if !worth_scanning(task.age_ns()) {
         return None;
     }
-    let place = Place::find(|report| task.thread_nodes(report))?;
+    let place = Place::find(|report| task.threads(&mut |thread| report(thread.node())))?;
     if !task.may_use(place.node) || !table.policy.applies_to(mm) {
         return None;
     }

@@ -6,7 +6,7 @@ use super::files::{stats, tunables};
 use super::table::{Table, View};
 use crate::policy::srm::{Choice, FilePage, Lane, Notice, Purpose, Request, MAX_GRANT};
 use crate::sys::context::{MaySleep, Rcu};
-use crate::sys::hooks::colors::{is_code, trace_place, Colors, Wanted};
+use crate::sys::hooks::colors::{trace_place, Colors, Wanted};
 use crate::sys::{file::File, free::FreePage, task::Task, zone::Zone};
 use kernel::{c_str, prelude::*};
 
@@ -32,7 +32,7 @@ impl Table {
         };
         let purpose = match lane {
             Lane::Writes => Purpose::Write(page),
-            _ if is_code(file, index) => Purpose::Reused,
+            _ if file.is_code(index) => Purpose::Reused,
             _ => Purpose::Read(page),
         };
         self.begin(notice, purpose);

@@ -2,12 +2,27 @@
 
 //! The places that can run short of memory: cgroups and nodes.
 
-use super::{context::MaySleep, folio::Folio, machine, raw};
+use super::{context::MaySleep, folio::Folio, machine, raw, zone::Zone};
 use crate::policy::token::room::{Contents, Room};
 use core::sync::atomic::AtomicU32;
-use core::{fmt, mem::MaybeUninit, ptr::NonNull};
+use core::{fmt, ptr, ptr::NonNull};
 use kernel::bindings;
 use kernel::types::{AlwaysRefCounted, Opaque};
+
+const ANON: [u32; 2] = [
+    bindings::node_stat_item_NR_ACTIVE_ANON,
+    bindings::node_stat_item_NR_INACTIVE_ANON,
+];
+const FILE: [u32; 2] = [
+    bindings::node_stat_item_NR_ACTIVE_FILE,
+    bindings::node_stat_item_NR_INACTIVE_FILE,
+];
+/// What a cgroup is charged for that reclaim does not scan.
+const FIXED: [u32; 3] = [
+    raw::PW_MEMCG_KMEM,
+    raw::PW_MEMCG_SOCK,
+    bindings::node_stat_item_NR_UNEVICTABLE,
+];
 
 /// What reclaim has lately had to do in a domain.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,6 +88,12 @@ impl Domain {
         unsafe { &*domain.cast() }
     }
 
+    /// That of the zone's node.
+    pub(crate) fn of_zone(zone: &Zone) -> &'static Self {
+        // SAFETY: The node has been online, and its domain is never freed.
+        unsafe { Self::borrow(raw::pagewise_domain(ptr::null_mut(), zone.node() as i32)) }
+    }
+
     /// Null for a node.
     pub(super) fn memcg(&self) -> *mut bindings::mem_cgroup {
         // SAFETY: The domain is valid, by the type's invariant.
@@ -127,40 +148,63 @@ impl Domain {
     }
 
     pub(crate) fn room(&self) -> Room {
-        let mut room = MaybeUninit::uninit();
-        // SAFETY: The domain is valid, and the call fills every field.
-        let room = unsafe {
-            raw::pagewise_domain_room(self.0.get(), room.as_mut_ptr());
-            room.assume_init()
+        let Some(node) = self.node() else {
+            let memcg = self.memcg();
+            // SAFETY: It is a cgroup, and is held.
+            let (limit, used) = unsafe { (raw::pw_memcg_limit(memcg), raw::pw_memcg_used(memcg)) };
+            return Room {
+                is_cgroup: true,
+                limit: limit as u64,
+                free: limit.saturating_sub(used) as u64,
+                reserve: raw::PW_MEMCG_BATCH.into(),
+            };
         };
-        Room {
-            is_cgroup: self.node().is_none(),
-            limit: room.limit as u64,
-            free: room.free as u64,
-            reserve: room.reserve as u64,
-        }
+        Zone::of_node(node).fold(Room::default(), |room, zone| Room {
+            limit: room.limit + zone.pages() as u64,
+            free: room.free + zone.free() as u64,
+            reserve: room.reserve + zone.reserve().min(zone.pages()) as u64,
+            ..room
+        })
+    }
+
+    /// The sum of some `node_stat_item`s. Only for a cgroup may there be `memcg_stat_item`s too.
+    fn sum(&self, items: &[u32]) -> usize {
+        // SAFETY: The domain is valid, and the callers in this file name items that it has.
+        let state = |&item| unsafe { raw::pagewise_domain_state(self.0.get(), item as i32) };
+        items.iter().map(state).sum()
     }
 
     /// Unless `fresh`, a cgroup's figures can be two seconds old. That can take a global lock.
     pub(crate) fn contents(&self, _: &MaySleep, fresh: bool) -> Contents {
-        let mut usage = MaybeUninit::uninit();
-        // SAFETY: The domain is valid, the caller may sleep, and the call fills every field.
-        let usage = unsafe {
-            raw::pagewise_domain_usage(self.0.get(), fresh, usage.as_mut_ptr());
-            usage.assume_init()
-        };
-        Contents {
-            anon: usage.anon as u64,
-            file: usage.file as u64,
-            fixed: usage.fixed as u64,
-            can_swap: usage.can_swap,
+        let cgroup = self.node().is_none();
+        if cgroup && fresh {
+            // SAFETY: The cgroup is held, and the caller may sleep.
+            unsafe { raw::pw_memcg_flush(self.memcg()) };
         }
+        let isolated = |item| if cgroup { 0 } else { self.sum(&[item]) };
+        Contents {
+            anon: (self.sum(&ANON) + isolated(bindings::node_stat_item_NR_ISOLATED_ANON)) as u64,
+            file: (self.sum(&FILE) + isolated(bindings::node_stat_item_NR_ISOLATED_FILE)) as u64,
+            fixed: if cgroup { self.sum(&FIXED) as u64 } else { 0 },
+            // SAFETY: The domain is valid.
+            can_swap: unsafe { raw::pagewise_domain_can_swap(self.0.get()) },
+        }
+    }
+
+    pub(crate) fn unmapped_cache(&self) -> usize {
+        let mapped = self.sum(&[bindings::node_stat_item_NR_FILE_MAPPED]);
+        self.sum(&FILE).saturating_sub(mapped)
+    }
+
+    /// Since boot.
+    pub(crate) fn file_refaults(&self) -> usize {
+        self.sum(&[bindings::node_stat_item_WORKINGSET_REFAULT_FILE])
     }
 
     /// A number for the client of the protection hook, which outlasts that. The kernel ignores it.
     #[inline]
     pub(crate) fn tag(&self) -> &AtomicU32 {
         // SAFETY: The field is valid while `self` is, and only used through here.
-        unsafe { AtomicU32::from_ptr(core::ptr::addr_of_mut!((*self.0.get()).tag)) }
+        unsafe { AtomicU32::from_ptr(ptr::addr_of_mut!((*self.0.get()).tag)) }
     }
 }

@@ -43,6 +43,29 @@ impl File {
         has_dirty_pages -> bool = pw_file_dirty;
     }
 
+    /// Whether a page of it belongs to a running program or library.
+    #[cfg(CONFIG_PAGEWISE_SRM)]
+    pub(crate) fn is_code(&self, index: usize) -> bool {
+        let file = self.raw();
+        // SAFETY: The file is valid. Its mappings are looked at only under their lock.
+        unsafe {
+            if !raw::pw_file_mapped(file) {
+                return false;
+            }
+            // A program that is running denies write access.
+            if raw::pw_file_writers(file) < 0 {
+                return true;
+            }
+            if !raw::pw_file_trylock_maps(file) {
+                return false;
+            }
+            let vma = raw::pw_file_first_map(file, index);
+            let code = !vma.is_null() && raw::pw_vma_flags(vma) & bindings::VM_EXEC as usize != 0;
+            raw::pw_file_unlock_maps(file);
+            code
+        }
+    }
+
     /// The cached folio that holds a page.
     pub(crate) fn folio(&self, index: usize) -> Option<ARef<Folio>> {
         // SAFETY: The file is valid, and the function returns a reference or null.

@@ -6,9 +6,9 @@
 
 use super::context::{MaySleep, Rcu};
 use super::policy::{InCgroup, PolicyId};
-use super::{raw, zone::Zone};
+use super::{domain::Domain, machine, raw, zone::Zone};
 use crate::policy::srm::{Search, ZoneState};
-use core::mem::{ManuallyDrop, MaybeUninit};
+use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
 use kernel::{bindings, ffi::c_void, types::Opaque};
 
@@ -185,18 +185,14 @@ impl Drop for FreeList {
 impl Zone {
     /// Its state, but for what only the policy knows.
     pub(crate) fn state(&self) -> ZoneState {
-        let mut state = MaybeUninit::uninit();
-        // SAFETY: The zone is valid, and the call fills every field.
-        let state = unsafe {
-            raw::pagewise_srm_zone(self.raw(), state.as_mut_ptr());
-            state.assume_init()
-        };
+        let node = Domain::of_zone(self);
         ZoneState {
             managed: self.pages(),
-            spare: state.spare,
-            fragments: state.fragments,
-            cache: state.cache,
-            refaults: state.refaults,
+            // SAFETY: The zone is valid.
+            spare: unsafe { raw::pagewise_srm_spare(self.raw()) },
+            fragments: self.free_below(machine::block_order()),
+            cache: node.unmapped_cache(),
+            refaults: node.file_refaults(),
             ..ZoneState::default()
         }
     }

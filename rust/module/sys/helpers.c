@@ -6,9 +6,11 @@
  */
 #include <linux/cacheinfo.h>
 #include <linux/cpu.h>
+#include <linux/cred.h>
 #include <linux/highmem.h>
 #include <linux/kobject.h>
 #include <linux/memcontrol.h>
+#include <linux/mempolicy.h>
 #include <linux/mm.h>
 #include <linux/pagemap.h>
 #include <linux/pagewise/amsqm.h>
@@ -21,10 +23,13 @@
 #include <linux/pagewise/ncc.h>
 #include <linux/pagewise/srm.h>
 #include <linux/pagewise/token.h>
+#include <linux/sched/cputime.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/sched/stat.h>
 #include <linux/shrinker.h>
+#include <linux/swap.h>
+#include <linux/user_namespace.h>
 #include <linux/workqueue.h>
 
 #define HELPER(type, name, params, ...) type pw_##name params { return __VA_ARGS__; }
@@ -38,7 +43,13 @@ enum {
 	PW_PAGE_LRU = offsetof(struct page, lru),
 	PW_FOLIO_ORDER = offsetof(struct folio, _flags_1),
 	PW_FOLIO_INDEX = offsetof(struct folio, index),
-	PW_GFP_COMP = __GFP_COMP,
+	PW_MEMCG_BATCH = MEMCG_CHARGE_BATCH,
+	PW_MEMCG_KMEM = MEMCG_KMEM,
+	PW_MEMCG_SOCK = MEMCG_SOCK,
+	PW_TASK_IDLE = TASK_IDLE,
+	PW_TASK_BLOCKED = TASK_UNINTERRUPTIBLE,
+	PW_GFP_TARGET = (GFP_USER & ~__GFP_RECLAIM) | __GFP_MOVABLE | __GFP_THISNODE |
+			__GFP_NOMEMALLOC | __GFP_NORETRY | __GFP_NOWARN,
 	PW_GFP_KSWAPD = __GFP_KSWAPD_RECLAIM,
 	PW_GFP_RECLAIM = __GFP_RECLAIM,
 #ifdef CONFIG_X86_64_SMP
@@ -95,6 +106,21 @@ HELPER(struct zone *, zone, (int nid, int zid), &NODE_DATA(nid)->node_zones[zid]
 HELPER(unsigned int, zone_id, (struct zone *zone), zone_to_nid(zone) * PW_ZONES + zone_idx(zone))
 HELPER(unsigned long, zone_pages, (struct zone *zone), zone_managed_pages(zone))
 HELPER(bool, zone_populated, (struct zone *zone), populated_zone(zone))
+HELPER(unsigned long, zone_free, (struct zone *zone), zone_page_state(zone, NR_FREE_PAGES))
+HELPER(unsigned long, zone_reserve, (struct zone *zone),
+	high_wmark_pages(zone) + zone->lowmem_reserve[ZONE_MOVABLE])
+HELPER(bool, zone_has_batch, (struct zone *zone),
+	zone_watermark_ok(zone, 0, min_wmark_pages(zone) + SWAP_CLUSTER_MAX, ZONE_MOVABLE, 0))
+HELPER(gfp_t, zone_gfp, (int zid),
+	zid > ZONE_NORMAL ? __GFP_HIGHMEM : zid == ZONE_NORMAL ? 0 :
+	zid == gfp_zone(__GFP_DMA) ? __GFP_DMA : __GFP_DMA32)
+HELPER(struct page *, alloc_pages, (int nid, gfp_t gfp, unsigned int order),
+	__alloc_pages_node(nid, gfp, order))
+HELPER(struct folio *, alloc_folio, (int nid, gfp_t gfp, unsigned int order),
+	__folio_alloc_node(gfp, order, nid))
+HELPER(void, drain_lru, (void), lru_add_drain())
+HELPER(void, drain_all_lrus, (void), lru_add_drain_all())
+HELPER(void, drain_zone, (struct zone *zone), lru_add_drain_cpu_zone(zone))
 HELPER(void *, kvzalloc_node, (size_t size, int nid), kvzalloc_node(size, GFP_KERNEL, nid))
 HELPER(void *, page_on_node, (int nid),
 	({ struct page *page = alloc_pages_node(nid, __GFP_NOWARN | __GFP_NOMEMALLOC, 0);
@@ -130,10 +156,14 @@ HELPER(bool, applies_to_memcg, (u32 policy, struct mem_cgroup *memcg),
 HELPER(struct mem_cgroup *, lruvec_memcg, (struct lruvec *lruvec), lruvec_memcg(lruvec))
 HELPER(struct mem_cgroup *, memcg_parent, (struct mem_cgroup *memcg), parent_mem_cgroup(memcg))
 HELPER(void, memcg_put, (struct mem_cgroup *memcg), mem_cgroup_put(memcg))
+HELPER(void, memcg_flush, (struct mem_cgroup *memcg), mem_cgroup_flush_stats(memcg))
 HELPER(bool, mm_within, (struct mm_struct *mm, struct mem_cgroup *memcg),
 	mm_match_cgroup(mm, memcg))
 #ifdef CONFIG_MEMCG
 HELPER(void, memcg_get, (struct mem_cgroup *memcg), css_get(&memcg->css))
+HELPER(unsigned long, memcg_limit, (struct mem_cgroup *memcg),
+	min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high)))
+HELPER(unsigned long, memcg_used, (struct mem_cgroup *memcg), page_counter_read(&memcg->memory))
 HELPER(u64, memcg_id, (struct mem_cgroup *memcg), memcg ? cgroup_id(memcg->css.cgroup) : 0)
 HELPER(bool, mm_in, (struct mm_struct *mm, struct mem_cgroup *memcg),
 	({ guard(rcu)(); !memcg || mem_cgroup_from_task(rcu_dereference(mm->owner)) == memcg; }))
@@ -142,6 +172,8 @@ HELPER(bool, folio_within, (struct folio *folio, struct mem_cgroup *memcg),
 	own && mem_cgroup_is_descendant(own, memcg); }))
 #else
 HELPER(void, memcg_get, (struct mem_cgroup *memcg), (void)0)
+HELPER(unsigned long, memcg_limit, (struct mem_cgroup *memcg), 0)
+HELPER(unsigned long, memcg_used, (struct mem_cgroup *memcg), 0)
 HELPER(u64, memcg_id, (struct mem_cgroup *memcg), 0)
 HELPER(bool, mm_in, (struct mm_struct *mm, struct mem_cgroup *memcg), true)
 HELPER(bool, folio_within, (struct folio *folio, struct mem_cgroup *memcg), true)
@@ -151,9 +183,30 @@ HELPER(bool, folio_within, (struct folio *folio, struct mem_cgroup *memcg), true
 HELPER(struct task_struct *, current, (void), current)
 HELPER(struct pid *, current_pid, (void), get_pid(task_tgid(current)))
 HELPER(pid_t, pid_nr, (struct pid *pid), pid_nr(pid))
-HELPER(void, for_each_thread, (struct task_struct *task, void (*fn)(void *, int), void *data),
-	({ struct task_struct *thread; guard(rcu)();
-	for_each_thread(task, thread) fn(data, cpu_to_mem(task_cpu(thread))); }))
+HELPER(void, for_each_thread,
+	(struct task_struct *task, void (*fn)(void *, struct task_struct *), void *data),
+	({ struct task_struct *thread; guard(rcu)(); for_each_thread(task, thread) fn(data, thread); }))
+HELPER(int, task_node, (struct task_struct *task), cpu_to_mem(task_cpu(task)))
+HELPER(int, task_nice, (struct task_struct *task), task_nice(task))
+HELPER(unsigned int, task_state, (struct task_struct *task), READ_ONCE(task->__state))
+HELPER(u64, task_cpu_ns, (struct task_struct *task), task_sched_runtime(task))
+HELPER(u64, process_cpu_ns, (struct task_struct *task),
+	({ struct task_cputime times; thread_group_cputime(task, &times); times.sum_exec_runtime; }))
+HELPER(const struct cred *, task_cred, (struct task_struct *task), __task_cred(task))
+HELPER(void, task_lock, (struct task_struct *task), task_lock(task))
+HELPER(void, task_unlock, (struct task_struct *task), task_unlock(task))
+#ifdef CONFIG_NUMA
+HELPER(bool, mempolicy_allows, (struct task_struct *task, int nid),
+	!task->mempolicy || task->mempolicy->mode == MPOL_LOCAL ||
+	node_isset(nid, task->mempolicy->nodes))
+#else
+HELPER(bool, mempolicy_allows, (struct task_struct *task, int nid), true)
+#endif
+#ifdef CONFIG_CPUSETS
+HELPER(bool, cpuset_allows, (struct task_struct *task, int nid), node_isset(nid, task->mems_allowed))
+#else
+HELPER(bool, cpuset_allows, (struct task_struct *task, int nid), true)
+#endif
 
 /* Address spaces */
 HELPER(void, mmgrab, (struct mm_struct *mm), mmgrab(mm))
@@ -161,6 +214,7 @@ HELPER(void, mmdrop, (struct mm_struct *mm), mmdrop(mm))
 HELPER(bool, mm_alive, (struct mm_struct *mm),
 	atomic_read(&mm->mm_users) && !test_bit(MMF_UNSTABLE, &mm->flags))
 HELPER(unsigned long, mm_counter, (struct mm_struct *mm, int kind), get_mm_counter(mm, kind))
+HELPER(bool, mm_trylock, (struct mm_struct *mm), mmap_read_trylock(mm))
 HELPER(void, mm_unlock, (struct mm_struct *mm), mmap_read_unlock(mm))
 HELPER(bool, mm_contended, (struct mm_struct *mm), mmap_lock_is_contended(mm))
 HELPER(unsigned long, vma_end, (struct vm_area_struct *vma), vma->vm_end)
@@ -200,6 +254,14 @@ HELPER(unsigned long, file_pages, (struct address_space *mapping),
 	PFN_UP(i_size_read(mapping->host)))
 HELPER(bool, file_dirty, (struct address_space *mapping),
 	xa_marked(&mapping->i_pages, PAGECACHE_TAG_DIRTY))
+#ifdef CONFIG_PAGEWISE_SRM
+HELPER(bool, file_mapped, (struct address_space *mapping), mapping_mapped(mapping))
+HELPER(int, file_writers, (struct address_space *mapping), atomic_read(&mapping->host->i_writecount))
+HELPER(bool, file_trylock_maps, (struct address_space *mapping), i_mmap_trylock_read(mapping))
+HELPER(void, file_unlock_maps, (struct address_space *mapping), i_mmap_unlock_read(mapping))
+HELPER(struct vm_area_struct *, file_first_map, (struct address_space *mapping, pgoff_t index),
+	vma_interval_tree_iter_first(&mapping->i_mmap, index, index))
+#endif
 
 /* Tracepoints */
 #ifdef CONFIG_PAGEWISE_NCC

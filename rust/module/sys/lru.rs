@@ -133,18 +133,20 @@ impl Reclaim<'_> {
         self.taken() >= raw::PAGEWISE_RECLAIM_MAX_PAGES as usize
     }
 
-    /// Describes the folio that starts at `pfn`, if it is on this LRU.
-    pub(crate) fn inspect(&mut self, pfn: usize) -> Option<FolioInfo> {
+    fn describe(&mut self, pfn: usize, age: bool) -> Option<FolioInfo> {
         let mut info = FolioInfo::EMPTY;
         // SAFETY: The batch is live by the type's invariant, and `info` is writable.
-        unsafe { raw::pagewise_reclaim_inspect(self.raw, pfn, &mut info.0) }.then_some(info)
+        unsafe { raw::pagewise_reclaim_inspect(self.raw, pfn, age, &mut info.0) }.then_some(info)
+    }
+
+    /// Describes the folio that starts at `pfn`, if it is on this LRU.
+    pub(crate) fn inspect(&mut self, pfn: usize) -> Option<FolioInfo> {
+        self.describe(pfn, false)
     }
 
     /// Like [`Self::inspect`], but also reads the accessed bits, and clears every sign of use.
     pub(crate) fn age(&mut self, pfn: usize) -> Option<FolioInfo> {
-        let mut info = FolioInfo::EMPTY;
-        // SAFETY: The batch is live by the type's invariant, and `info` is writable.
-        unsafe { raw::pagewise_reclaim_age(self.raw, pfn, &mut info.0) }.then_some(info)
+        self.describe(pfn, true)
     }
 
     /// Describes the folios that stock reclaim would take next, and moves them out of its way.

@@ -3,8 +3,9 @@
 //! Moving folios to other frames, in batches.
 
 use super::context::{MaySleep, Unlocked};
-use super::{folio::Folio, raw, zone::Zone};
-use core::{mem::ManuallyDrop, ptr};
+use super::zone::{Zone, MAX_ORDER};
+use super::{folio::Folio, machine, raw};
+use core::{mem::ManuallyDrop, ptr, ptr::NonNull};
 use kernel::{bindings, types::Opaque};
 
 /// What an allocation tells the kernel's hooks that it may do. It never reclaims by itself.
@@ -35,15 +36,20 @@ impl Targets {
         order: 0,
     };
 
-    fn alloc(_: &MaySleep, (nid, zid): (usize, i32), order: u8, gfp: u32) -> *mut bindings::page {
-        // SAFETY: The function checks its arguments, and the caller may sleep.
-        unsafe { raw::pagewise_alloc_target(nid as i32, zid, order.into(), gfp) }
+    /// The node and the flags with which to allocate there, in no higher zone than `zid`.
+    fn place((node, zid): (usize, i32), order: u8, effort: Effort) -> Option<(i32, u32)> {
+        let nid = machine::online(node).filter(|_| order <= MAX_ORDER)?;
+        // SAFETY: The function takes any number.
+        let zone = unsafe { raw::pw_zone_gfp(zid) };
+        Some((nid, raw::PW_GFP_TARGET | zone | effort as u32))
     }
 
-    fn folio(cx: &MaySleep, place: (usize, i32), order: u8, effort: Effort) -> Option<Self> {
-        let next = Self::alloc(cx, place, order, raw::PW_GFP_COMP | effort as u32);
+    fn folio(_: &MaySleep, place: (usize, i32), order: u8, effort: Effort) -> Option<Self> {
+        let (nid, gfp) = Self::place(place, order, effort)?;
+        // SAFETY: The node is online, the order in range, and the caller may sleep.
+        let next = unsafe { raw::pw_alloc_folio(nid, gfp, order.into()) };
         (!next.is_null()).then(|| Self {
-            next,
+            next: next.cast(),
             count: 1,
             order,
         })
@@ -61,13 +67,21 @@ impl Targets {
 
     /// One folio on a zone's node, and in no higher zone.
     pub(crate) fn near(cx: &MaySleep, zone: Zone, order: u8, effort: Effort) -> Option<Self> {
+        // The zone must have the pages free: a move is not worth direct reclaim.
+        if !matches!(effort, Effort::Nothing) && !zone.has_batch() {
+            return None;
+        }
         Self::folio(cx, (zone.node(), zone.index()), order, effort)
     }
 
     /// The single pages of one free block, likewise.
-    pub(crate) fn block(cx: &MaySleep, zone: Zone, order: u8) -> Option<Self> {
-        let next = Self::alloc(cx, (zone.node(), zone.index()), order, 0);
-        (!next.is_null()).then(|| Self {
+    pub(crate) fn block(_: &MaySleep, zone: Zone, order: u8) -> Option<Self> {
+        let (nid, gfp) = Self::place((zone.node(), zone.index()), order, Effort::Nothing)?;
+        // SAFETY: The node is online, and the order in range.
+        let next = NonNull::new(unsafe { raw::pw_alloc_pages(nid, gfp, order.into()) })?.as_ptr();
+        // SAFETY: The block is new, of that order, and not compound.
+        unsafe { bindings::split_page(next, order.into()) };
+        Some(Self {
             next,
             count: 1 << order,
             order: 0,
@@ -174,11 +188,11 @@ impl<'a> Batch<'a> {
 /// Puts the folios that this CPU is holding back on their LRU lists, where they can be isolated.
 pub(crate) fn settle_local(_: &MaySleep) {
     // SAFETY: This is process context.
-    unsafe { raw::pagewise_drain_local(ptr::null_mut()) }
+    unsafe { raw::pw_drain_lru() }
 }
 
 /// The same for all CPUs.
 pub(crate) fn settle_all(_: &Unlocked) {
     // SAFETY: The caller may wait for workers.
-    unsafe { raw::pagewise_drain_all() }
+    unsafe { raw::pw_drain_all_lrus() }
 }

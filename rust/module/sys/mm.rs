@@ -84,12 +84,16 @@ impl Mm {
         domain.memcg().is_null() || unsafe { raw::pw_mm_within(self.raw(), domain.memcg()) }
     }
 
-    /// Takes its lock for reading. Fails with `EBUSY` rather than wait, and with `ESRCH` after exit.
+    /// Takes its lock for reading. Fails with `EBUSY` rather than wait, which is unsafe in reclaim
+    /// and in a fault that holds a mapping's lock. Fails with `ESRCH` after exit.
     pub(crate) fn try_lock<'a>(&'a self, cx: &'a MaySleep) -> Result<Locked<'a>> {
         // SAFETY: The address space is valid.
-        to_result(unsafe { raw::pagewise_mm_trylock(self.raw()) })?;
+        if !unsafe { raw::pw_mm_trylock(self.raw()) } {
+            return Err(EBUSY);
+        }
         // INVARIANT: The lock was taken above.
-        Ok(Locked { mm: self, cx })
+        let locked = Locked { mm: self, cx };
+        self.is_alive().then_some(locked).ok_or(ESRCH)
     }
 
     /// Waits a few milliseconds at most, and returns whether to try again after `EBUSY`.

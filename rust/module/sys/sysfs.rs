@@ -20,8 +20,9 @@ unsafe impl Sync for Dir {}
 
 impl Dir {
     pub(crate) fn root() -> Result<Self> {
-        // SAFETY: The function has no preconditions, and returns a reference or null.
-        let raw = unsafe { raw::pagewise_sysfs_root() };
+        let name = kernel::c_str!("pagewise").as_char_ptr();
+        // SAFETY: The parent is set during boot and stays. It returns a reference or null.
+        let raw = unsafe { bindings::kobject_create_and_add(name, bindings::mm_kobj) };
         NonNull::new(raw).map(Self).ok_or(ENOMEM)
     }
 

@@ -2,14 +2,15 @@
 
 //! Threads and processes.
 
-use super::{context::MaySleep, domain::Domain, getters, machine, mm::Mm, raw};
+use super::context::{MaySleep, Rcu};
+use super::{domain::Domain, getters, machine, mm::Mm, raw};
 use core::ops::ControlFlow;
-use core::{fmt, mem::MaybeUninit, ptr, ptr::NonNull};
+use core::{fmt, ptr, ptr::NonNull};
 use kernel::{bindings, ffi::c_void, types::Opaque};
 
 /// # Invariants
 ///
-/// It is the current thread, or somebody holds a reference to it.
+/// It is the current thread, or a reference or RCU keeps it.
 #[repr(transparent)]
 pub(crate) struct Task(Opaque<bindings::task_struct>);
 
@@ -49,36 +50,92 @@ impl Task {
     }
 
     getters! {
-        /// Who answers for it: its real user, or whoever made its user namespace.
-        user -> u32 = pagewise_user;
+        /// Where it last ran.
+        node -> usize = pw_task_node;
+        nice -> i32 = pw_task_nice;
+        state -> u32 = pw_task_state;
+        /// The CPU time of all its process's threads.
+        process_cpu_ns -> u64 = pw_process_cpu_ns;
+    }
+
+    /// Who answers for it: its real user, or whoever made its user namespace.
+    pub(crate) fn user(&self) -> u32 {
+        // SAFETY: Under RCU its credentials stay, and they hold their namespaces, whose owners and
+        // parents never change.
+        Rcu::read(|_| unsafe {
+            let cred = raw::pw_task_cred(self.raw());
+            let (mut user, mut namespace) = ((*cred).uid.val, (*cred).user_ns);
+            while !(*namespace).parent.is_null() {
+                if (*namespace).owner.val != 0 {
+                    user = (*namespace).owner.val;
+                }
+                namespace = (*namespace).parent;
+            }
+            user
+        })
     }
 
     /// Whether its cpuset and its memory policy allow a node. Another's needs process context.
     pub(crate) fn may_use(&self, node: usize) -> bool {
-        // SAFETY: The task is valid, and the function checks the node.
-        unsafe { raw::pagewise_may_use(self.raw(), node as i32) }
+        let (task, other) = (self.raw(), self.address() != Self::current().address());
+        // SAFETY: The task is valid, and the node in range. Only the task itself can free its
+        // memory policy, and it takes this lock to do so.
+        node < machine::nodes()
+            && unsafe {
+                if other {
+                    raw::pw_task_lock(task);
+                }
+                let allowed = raw::pw_mempolicy_allows(task, node as i32)
+                    && raw::pw_cpuset_allows(task, node as i32);
+                if other {
+                    raw::pw_task_unlock(task);
+                }
+                allowed
+            }
     }
 
-    /// Reports the node on which each thread of its process last ran. `report` must not sleep.
-    pub(crate) fn thread_nodes(&self, mut report: &mut dyn FnMut(usize)) {
+    /// Visits each thread of its process. `visit` must not sleep.
+    pub(crate) fn threads(&self, mut visit: &mut dyn FnMut(&Self)) {
         /// # Safety
         ///
-        /// `data` must point to the `report` above.
-        unsafe extern "C" fn call(data: *mut c_void, node: i32) {
-            // SAFETY: By this function's contract.
-            (unsafe { &mut *data.cast::<&mut dyn FnMut(usize)>() })(node as usize);
+        /// `data` must point to the `visit` above, and RCU must keep `thread`.
+        unsafe extern "C" fn call(data: *mut c_void, thread: *mut bindings::task_struct) {
+            // SAFETY: By this function's contract; the type is transparent.
+            unsafe { (*data.cast::<&mut dyn FnMut(&Task)>())(&*thread.cast()) }
         }
         // SAFETY: The task is valid, and the data is what `call` expects.
-        unsafe {
-            raw::pw_for_each_thread(self.raw(), Some(call), ptr::from_mut(&mut report).cast())
-        }
+        unsafe { raw::pw_for_each_thread(self.raw(), Some(call), ptr::from_mut(&mut visit).cast()) }
+    }
+
+    fn name(&self) -> Name {
+        // SAFETY: The task is valid. A racing rename can only garble the bytes.
+        Name(unsafe {
+            ptr::addr_of!((*self.raw()).comm)
+                .cast::<[u8; 16]>()
+                .read_volatile()
+        })
+    }
+
+    fn activity(&self) -> Activity {
+        let mut activity = Activity {
+            cpu_ns: self.process_cpu_ns(),
+            nice: self.nice(),
+            name: self.name(),
+            ..Activity::default()
+        };
+        self.threads(&mut |thread| {
+            let state = thread.state();
+            activity.running |= state == 0;
+            activity.blocked |= state & raw::PW_TASK_IDLE == raw::PW_TASK_BLOCKED;
+        });
+        activity
     }
 }
 
-/// The current thread's CPU time.
+/// The current thread's CPU time, to the nanosecond.
 pub(crate) fn cpu_ns() -> u64 {
-    // SAFETY: The function has no preconditions.
-    unsafe { raw::pagewise_cpu_time() }
+    // SAFETY: The current thread is valid.
+    unsafe { raw::pw_task_cpu_ns(Task::current().raw()) }
 }
 
 /// Which processes to list.
@@ -145,17 +202,13 @@ impl Pid {
 
     /// `None` once it has gone.
     pub(crate) fn activity(&self) -> Option<Activity> {
-        let mut raw = MaybeUninit::uninit();
-        // SAFETY: The pid is valid, and the call fills every field.
-        let raw = unsafe {
-            raw::pagewise_activity(self.raw(), raw.as_mut_ptr()).then(|| raw.assume_init())
-        }?;
-        Some(Activity {
-            cpu_ns: raw.cpu_ns,
-            nice: raw.nice,
-            running: raw.running,
-            blocked: raw.blocked,
-            name: Name(raw.comm),
+        Rcu::read(|_| {
+            // SAFETY: The pid is valid, RCU keeps its task, and that type is transparent.
+            let leader = unsafe {
+                let task = bindings::pid_task(self.raw(), bindings::pid_type_PIDTYPE_TGID);
+                task.cast::<Task>().as_ref()
+            };
+            leader.map(Task::activity)
         })
     }
 }
@@ -167,12 +220,14 @@ impl Drop for Pid {
     }
 }
 
-/// What a process's threads are doing; see `struct pagewise_activity`.
+/// What a process's threads are doing. The name and the nice value are the first one's.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Activity {
     pub(crate) cpu_ns: u64,
     pub(crate) nice: i32,
+    /// One is runnable.
     pub(crate) running: bool,
+    /// One is in uninterruptible sleep.
     pub(crate) blocked: bool,
     pub(crate) name: Name,
 }

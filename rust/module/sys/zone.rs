@@ -54,6 +54,11 @@ impl Zone {
         id -> usize = pw_zone_id;
         /// The pages that the allocator manages.
         pages -> usize = pw_zone_pages;
+        free -> usize = pw_zone_free;
+        /// Reclaim may run when no more than this is free.
+        reserve -> usize = pw_zone_reserve;
+        /// Whether some pages can be had without direct reclaim.
+        has_batch -> bool = pw_zone_has_batch;
         is_populated -> bool = pw_zone_populated;
     }
 
@@ -76,10 +81,25 @@ impl Zone {
         }
     }
 
+    /// The pages that are free in blocks of less than `order`.
+    pub(crate) fn free_below(&self, order: u8) -> usize {
+        let pages = |order: u8| {
+            // SAFETY: The zone is valid, and the order in range. Others write the field, so it is
+            // read as volatile.
+            let blocks = unsafe {
+                let areas = core::ptr::addr_of!((*self.raw()).free_area);
+                let area = areas.cast::<bindings::free_area>().add(order.into());
+                core::ptr::addr_of!((*area).nr_free).read_volatile()
+            };
+            blocks << order
+        };
+        (0..order.min(MAX_ORDER + 1)).map(pages).sum()
+    }
+
     /// Hands the pages that this CPU has freed to the zone's free lists, where they can merge.
     pub(crate) fn drain_local(&self, _: &MaySleep) {
         // SAFETY: The zone is valid, and this is process context.
-        unsafe { raw::pagewise_drain_local(self.raw()) }
+        unsafe { raw::pw_drain_zone(self.raw()) }
     }
 }
 

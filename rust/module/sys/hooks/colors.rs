@@ -104,12 +104,6 @@ adapters! {
     }
 }
 
-/// Whether a page of a file belongs to a running program or library.
-pub(crate) fn is_code(file: &File, index: usize) -> bool {
-    // SAFETY: The file is held.
-    unsafe { raw::pagewise_srm_is_code(file.raw(), index) }
-}
-
 /// Fires `pagewise_srm_place`. Reused pages are `code` with that index, or else are being spread.
 pub(crate) fn trace_place(zone: Zone, purpose: Purpose, code: Option<usize>, choice: Choice) {
     let (usage, index) = match purpose {

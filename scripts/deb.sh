@@ -46,14 +46,16 @@ copy_module() {
 
 # The packages reuse these objects.
 check() {
-	local objects
-	mapfile -t objects < <(sed -n '\|^mm/pagewise/|d; s/\.c$/.o/p' "$tree/.patched")
+	local objects exports
+	mapfile -t objects < <(patched_objects "$tree")
 	say "Compiling the patched files and the module for $KERNEL_CONFIG"
 	kmake server -s -j"$JOBS" modules_prepare
 	kmake server -s -j"$JOBS" mm/pagewise/ "${objects[@]}"
 	rm -rf "$BUILD/deb-check"
 	copy_module "$BUILD/deb-check"
-	kmake server -s M="$BUILD/deb-check" pagewise.o
+	# Only a whole kernel has the Module.symvers in which Kbuild looks these up.
+	exports=$(nm "$tree"/obj/mm/pagewise/*.o | sed -n 's/.* __export_symbol_//p' | xargs)
+	kmake server -s M="$BUILD/deb-check" hook-exports="$exports" pagewise.o
 	say "They compile"
 }
 

@@ -164,6 +164,9 @@ build_kernel
 if [ ${#lint[@]} -gt 0 ]; then
 	out=$BUILD/clippy
 	PAGEWISE_EXAMPLE=y build_module pagewise "${MODULE[@]}"
+	# Clippy's lints for this also refuse every sum, or every constant divisor.
+	! nm -uC "$out/pagewise.ko" | grep -E 'panic_const_(div|rem)_' ||
+		die "the module has a division that can panic; use checked_div() or a NonZero divisor"
 	exit
 fi
 mkdir -p "$out"

@@ -94,6 +94,11 @@ sync_series() {
 	rm -rf "$stage"
 }
 
+# patched_objects TREE: print the objects of Linux's own C files that the series changes.
+patched_objects() {
+	sed -n '\|^mm/pagewise/|d; s|sched/cputime|sched/build_policy|; s/\.c$/.o/p' "$1/.patched"
+}
+
 # kmake TREE ARGS...: run Kbuild on that tree of the cache. The objects sit
 # directly below the source, which keeps recorded paths relative, so one
 # tree's objects can seed another's.

@@ -46,12 +46,12 @@ configure() {
 # Print the objects of the files that the series touches and this configuration builds.
 touched() {
 	local file name option
-	grep '\.c$' "$tree/.patched" | grep -v '^mm/pagewise/' | while read -r file; do
-		name=$(basename "$file" .c).o
+	patched_objects "$tree" | while read -r file; do
+		name=$(basename "$file")
 		option=$(sed -nE "s/^obj-\\$\((CONFIG_[A-Z_]*)\).*[[:space:]=]$name( .*)?$/\1/p" \
 			"$tree/$(dirname "$file")/Makefile")
 		[ "$name" != memory_hotplug.o ] || option=CONFIG_MEMORY_HOTPLUG
-		[ -n "$option" ] && ! grep -qx "$option=y" "$1" || echo "${file%.c}.o"
+		[ -n "$option" ] && ! grep -qx "$option=y" "$1" || echo "$file"
 	done
 	! grep -qx CONFIG_PAGEWISE=y "$1" || echo mm/pagewise/
 }

@@ -24,7 +24,7 @@ mod table;
 mod worker;
 
 use crate::control::{File, Policy, Tunable};
-use crate::policy::amsqm::{Backlog, Echo, Turns, REGION_ORDER};
+use crate::policy::amsqm::{Backlog, Echo, Turns, MIN_PAGES, REGION_ORDER};
 use crate::sys::hooks::{sizes, victims};
 use crate::sys::mm::{Kind, Mm, TABLE_ORDER};
 use crate::sys::policy::{PolicyId, Registration};
@@ -34,9 +34,6 @@ use core::sync::atomic::AtomicUsize;
 use kernel::{c_str, prelude::*, sync::Arc};
 use table::Table;
 use worker::Sampler;
-
-/// A process with fewer anonymous pages, and no mapping that a huge page would fit, is left alone.
-const MIN_PAGES: usize = 256;
 
 /// Roughly a process's anonymous pages, resident or swapped.
 #[inline]

@@ -5,16 +5,13 @@
 use super::files::{params, stats};
 use super::table::{Hint, Table, Wait};
 use super::{region, State};
+use crate::policy::amsqm::Relief;
 use crate::sys::task::{processes, Among};
 use crate::sys::{context::MaySleep, domain::Domain, hooks::sizes::Split, lru::Reclaim, mm::Mm};
 use core::ops::ControlFlow::{Break, Continue};
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::prelude::*;
 
-/// At this scan priority and below, an OOM kill may be near.
-const DESPERATE: i32 = 3;
-/// The searches for a huge page with zeros that one round of reclaim pays for.
-const PROBES: usize = 64;
 /// The regions that one batch of reclaim may try in vain.
 const VICTIMS: usize = 4;
 /// The most folios to propose in one batch.
@@ -29,24 +26,19 @@ impl State {
         priority: i32,
         wanted: usize,
     ) -> usize {
-        let desperate = priority <= DESPERATE;
-        let (mut freed, mut probes) = (0, PROBES);
+        let mut relief = Relief::new(priority, wanted);
+        let desperate = relief.is_desperate();
         let mut trim = |mm: &Mm| {
             if desperate {
-                probes = PROBES;
                 self.table.with(mm, |process| process.space.suspect_all());
             }
-            while freed < wanted && probes > 0 {
-                probes -= 1;
+            let probe = || {
                 cx.pause();
-                match self.trim_suspect(cx, mm, desperate) {
-                    Some(pages) => freed += pages,
-                    None => break,
-                }
-            }
-            match freed >= wanted || (probes == 0 && !desperate) {
-                true => Break(()),
-                false => Continue(()),
+                self.trim_suspect(cx, mm, desperate)
+            };
+            match relief.search(probe) {
+                true => Continue(()),
+                false => Break(()),
             }
         };
         if desperate && domain.node().is_none() {
@@ -66,7 +58,7 @@ impl State {
             let mut found = self.table.scan(0, search, |mm| mm.is_within(domain));
             _ = found.try_for_each(|mm| trim(&mm));
         }
-        freed
+        relief.freed()
     }
 
     /// The pages freed from a process's next suspect, or `None` if it has no more to offer now.

@@ -3,9 +3,11 @@
 //! One node's replicas: the cells in which readers find them, and the queues that order them.
 
 use super::deferred::Deferred;
-use super::files::{params, skip, stats, tunables};
+use super::files::{params, skip, stats};
 use super::slots::{Chunk, Chunks};
-use crate::policy::ncc::{self as policy, Handle, History, Queues, Stamp};
+use crate::policy::ncc::{
+    self as policy, Admission, Handle, History, Queues, Room, Stamp, QUIET_MS,
+};
 use crate::sys::context::{Rcu, Unlocked};
 use crate::sys::hooks::replicas::{trace_admit, trace_drop, Cause, Skip};
 use crate::sys::lock::IrqLock;
@@ -17,8 +19,6 @@ use kernel::prelude::*;
 
 /// The cells that are allocated together.
 pub(super) const LEAF: usize = Sparse::<Cell>::LEAF;
-/// No replica is made for this long after reclaim has run on the node: the paper's second.
-const QUIET_MS: u32 = 1000;
 /// The most decay to do with interrupts off.
 const DECAY_MAX: usize = 64;
 
@@ -115,17 +115,12 @@ impl Node {
         self.cells.bytes() + self.stock.queues.lock().slots().bytes()
     }
 
-    fn percent(&self, percent: usize) -> usize {
-        self.stock.pages.load(Relaxed) * percent / 100
+    fn pages(&self) -> usize {
+        self.stock.pages.load(Relaxed)
     }
 
     pub(super) fn cap(&self) -> usize {
-        self.percent(tunables::max_percent.get())
-    }
-
-    /// Replicas are made while the node has more spare pages than this.
-    fn plenty(&self) -> usize {
-        self.percent(tunables::min_free_percent.get())
+        params().cap(self.pages())
     }
 
     #[inline]
@@ -164,14 +159,20 @@ impl Node {
 
     fn has_room(&self, spare: usize) -> bool {
         let stock = &self.stock;
-        if self.replicas() >= self.cap() {
+        let admission = params().admit(Room {
+            pages: self.pages(),
+            replicas: self.replicas(),
+            spare,
+            reclaimed: stock.tight.load(Relaxed),
+        });
+        if admission == Admission::AtCap {
             if !stock.refused.load(Relaxed) {
                 stock.refused.store(true, Relaxed);
             }
             stats::skipped_cap.inc();
             return false;
         }
-        let room = spare > self.plenty() && !stock.tight.load(Relaxed) && self.reserve_slot();
+        let room = admission == Admission::Granted && self.reserve_slot();
         if !room {
             stats::skipped_memory.inc();
         }
@@ -359,7 +360,7 @@ impl Node {
             while self.spare_chunk().is_some() {
                 cx.pause();
             }
-            if spare_pages(self.id) <= self.plenty() {
+            if spare_pages(self.id) <= params().plenty(self.pages()) {
                 self.prune(cx);
             }
         }

@@ -4,7 +4,7 @@
 
 use super::files::{params, stats};
 use super::{node::Node, table::Table};
-use crate::policy::ncc::{Fate, Handle, Replica};
+use crate::policy::ncc::{review_quota, turnover_quota, Fate, Handle, Replica};
 use crate::sys::context::{Rcu, Unlocked};
 use crate::sys::hooks::replicas::trace_promoted;
 use crate::sys::migrate::{settle_all, Batch, Targets};
@@ -13,12 +13,7 @@ use crate::sys::{replica::spare_pages, work::Worker};
 use kernel::{prelude::*, sync::Arc};
 
 const TICK_MS: u32 = 1000;
-/// A tick looks at this many replicas, or on a large node at this share of them.
-const REVIEW_MIN: u32 = 16384;
-const REVIEW_SHARE: u32 = 64;
 const REVIEW_BATCH: usize = 16;
-/// A tick replaces at most this share of the replicas of a node that is at its cap.
-const TURNOVER_SHARE: usize = 8;
 /// Emptying every CPU's batches interrupts them all, so it is done at most this often.
 const SETTLE_MS: u32 = 1000;
 
@@ -78,16 +73,15 @@ impl Tick<'_> {
         }
     }
 
-    /// Makes room under the cap, but only at the cost of replicas that have gone out of use:
-    /// swapping busy ones for each other would copy for ever.
+    /// Makes room under the cap.
     fn turn_over(&self) {
-        let (node, limit_ms) = (self.node, params().review().promote_ms);
-        for _ in 0..node.replicas() / TURNOVER_SHARE {
+        let (node, params) = (self.node, params());
+        for _ in 0..turnover_quota(node.replicas()) {
             Rcu::read(|rcu| {
                 node.decay(rcu, 1);
                 if let Some((replica, 1)) = node.victim(rcu) {
                     let usage = self.table.usage(rcu, (node, replica.key));
-                    if usage.is_some_and(|usage| usage.idle_ms >= limit_ms) {
+                    if usage.is_some_and(|usage| params.gives_way(usage)) {
                         node.evict(rcu, replica.key);
                     }
                 }
@@ -98,8 +92,7 @@ impl Tick<'_> {
 
     fn review_some(&mut self, cursor: &mut Handle) {
         let (node, limit) = (self.node, self.node.handle_limit());
-        let count = REVIEW_MIN.max(limit / REVIEW_SHARE).min(limit);
-        for _ in (0..count).step_by(REVIEW_BATCH) {
+        for _ in (0..review_quota(limit)).step_by(REVIEW_BATCH) {
             let first = if *cursor < limit { *cursor } else { 0 };
             node.review::<REVIEW_BATCH>(first, |replica, frequency| self.judge(replica, frequency));
             *cursor = first.saturating_add(REVIEW_BATCH as Handle);

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Functions for the kernel's macros and inline functions, which Rust cannot call.
- * As in the kernel's own rust/helpers, each only passes its arguments on. bindgen
- * reads this file, so it is also their declaration.
+ * As in the kernel's own rust/helpers, they decide nothing. bindgen reads this
+ * file, so it is also their declaration.
  */
 #include <linux/cacheinfo.h>
 #include <linux/cpu.h>
@@ -43,7 +43,11 @@ enum {
 	PW_PAGE_LRU = offsetof(struct page, lru),
 	PW_FOLIO_ORDER = offsetof(struct folio, _flags_1),
 	PW_FOLIO_INDEX = offsetof(struct folio, index),
+#ifdef CONFIG_MEMCG
 	PW_MEMCG_BATCH = MEMCG_CHARGE_BATCH,
+#else
+	PW_MEMCG_BATCH = 0,
+#endif
 	PW_MEMCG_KMEM = MEMCG_KMEM,
 	PW_MEMCG_SOCK = MEMCG_SOCK,
 	PW_TASK_IDLE = TASK_IDLE,
@@ -305,7 +309,7 @@ HELPER(void, trace_split, (struct mm_struct *mm, unsigned long addr, u32 order, 
 HELPER(void, trace_victim, (struct mm_struct *mm, unsigned long addr, unsigned int pages),
 	trace_pagewise_amsqm_victim(mm, addr, pages))
 
-/* Whether the colouring hook has a client that applies to the current task. */
+/* Whether the colouring hook has an active client that applies to the current task. */
 bool pw_current_colored(void)
 {
 	struct pagewise_client *client;
@@ -314,7 +318,8 @@ bool pw_current_colored(void)
 		return false;
 	guard(rcu)();
 	client = rcu_dereference(pagewise_srm_hook.clients);
-	return client && pagewise_applies(client->policy, task, current);
+	return client && READ_ONCE(client->active) &&
+	       pagewise_applies(client->policy, task, current);
 }
 #endif
 

@@ -7,7 +7,7 @@ use super::{domain::Domain, folio::Folio, getters, raw};
 use core::ops::{ControlFlow, Deref, Range};
 use core::ptr::{self, NonNull};
 use kernel::types::{AlwaysRefCounted, Opaque};
-use kernel::{bindings, error::to_result, ffi::c_void, prelude::*};
+use kernel::{bindings, ffi::c_void, prelude::*};
 
 /// The order of what one page table maps.
 pub(crate) const TABLE_ORDER: u8 = raw::PW_PMD_ORDER as u8;

@@ -17,6 +17,7 @@ mod locality;
 mod pressure;
 mod queues;
 mod region;
+mod relief;
 mod sample;
 mod shortage;
 mod space;
@@ -34,6 +35,7 @@ pub use fault::{Grant, Probe, Spacing};
 pub use ledger::Ledger;
 pub use queues::{Balance, Queues, SIZES};
 pub use region::Region;
+pub use relief::Relief;
 pub use sample::{Sample, Step};
 pub use space::{Chore, Params, Space};
 pub use table::{Id, List, Slot};
@@ -43,3 +45,5 @@ pub use turns::Turns;
 pub const REGION_ORDER: u8 = 9;
 /// The base pages in a region.
 pub const REGION_PAGES: u16 = 1 << REGION_ORDER;
+/// A process with fewer anonymous pages, and no mapping that a huge page would fit, is left alone.
+pub const MIN_PAGES: usize = 256;

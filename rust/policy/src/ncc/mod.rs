@@ -11,6 +11,7 @@ mod params;
 mod place;
 mod queues;
 mod review;
+mod room;
 mod stamp;
 
 pub use history::{History, Remedy};
@@ -18,4 +19,5 @@ pub use params::{Params, Use, Verdict};
 pub use place::{just_started, worth_scanning, Place};
 pub use queues::{Handle, Queues, Replica, Slot, Slots, NR_QUEUES};
 pub use review::{worth_rescuing, Fate, Review, Usage};
+pub use room::{review_quota, turnover_quota, Admission, Room, QUIET_MS};
 pub use stamp::{ms_since, Stamp, LONG_AGO_MS};

@@ -25,6 +25,7 @@ pub const TESTS: &[Test] = &[
     ),
     ("a vast empty mapping does not stall the scan", vast_mapping),
     ("threads on both nodes do not bounce pages", threads),
+    ("a process outlives its first thread", first_thread_exits),
 ];
 
 fn each_node_has_a_copy() -> Result<()> {
@@ -195,5 +196,29 @@ fn threads() -> Result<()> {
         moves == 0 && map.percent_on(0)? == 100,
         "{moves} pages moved"
     );
+    Ok(())
+}
+
+fn first_thread_exits() -> Result<()> {
+    ncc().disable()?;
+    let map = Mapping::read_only(&create("mapped", &numbered(PAGES))?, libc::MAP_SHARED)?;
+    let carry_on = || {
+        let stat = format!("/proc/{}/stat", std::process::id());
+        kit::wait_until("the first thread to exit", 60, || {
+            Ok(kit::read(&stat)?.contains(") Z "))
+        })?;
+        ensure!(intact(&map) && map.percent_on(0)? == 100);
+        restart(true)?;
+        converge(&map, 1)
+    };
+    let status = in_child(|| {
+        thread::scope(|scope| {
+            // SAFETY: Nothing is left to do in this process.
+            scope.spawn(|| unsafe { libc::_exit(carry_on().is_err().into()) });
+            // SAFETY: This ends only the caller, whose stack stays in place for the other thread.
+            unsafe { libc::syscall(libc::SYS_exit, 1) == 0 }
+        })
+    })?;
+    ensure!(status == 0, "its pages stayed remote");
     Ok(())
 }

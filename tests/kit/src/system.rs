@@ -92,6 +92,16 @@ pub fn short_cpu_lists() -> Result<Settings> {
     Ok(settings)
 }
 
+/// Reads swap a page at a time until drop, for jobs that page under MGLRU with no policy acting.
+///
+/// Readahead charges its pages under a block plug. Reclaim's writes then wait in that plug, MGLRU
+/// never sleeps and so never flushes it, and Linux kills a job whose pages could all be freed.
+pub fn no_swap_readahead() -> Result<Settings> {
+    let mut settings = Settings::default();
+    settings.set("/proc/sys/vm/page-cluster", 0)?;
+    Ok(settings)
+}
+
 /// Runs a script, which must succeed, and returns what it printed.
 pub fn shell(script: &str) -> Result<String> {
     let output = Command::new("sh").args(["-ec", script]).output()?;

@@ -6,7 +6,7 @@ use crate::rig::{Job, Lru, Rig};
 use crate::JOB;
 use anyhow::{ensure, Result};
 use nix::sys::signal::Signal;
-use pagewise_kit::{trace, Cgroup};
+use pagewise_kit::{no_swap_readahead, trace, Cgroup};
 
 /// A cgroup that opts out loses its token, and its jobs page as on stock Linux until it opts in.
 pub fn opting_out() -> Result<()> {
@@ -16,6 +16,7 @@ pub fn opting_out() -> Result<()> {
     rig.tune("cold_ms", 3_600_000)?;
     let [holder, waiter] = rig.contend(JOB)?;
     rig.wait_for_protection(&holder, &waiter)?;
+    let _single_pages = no_swap_readahead()?;
     rig.cgroup.set("memory.pagewise", "none")?;
     rig.wait_for_event(holder.pid(), "lost cgroup")?;
     rig.wait("no job to be left", || Ok(rig.policy.stat("jobs")? == 0))?;

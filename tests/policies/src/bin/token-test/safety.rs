@@ -6,7 +6,8 @@ use crate::protect::file_jobs;
 use crate::rig::{Job, Lru, Rig};
 use crate::JOB;
 use anyhow::{ensure, Result};
-use pagewise_kit::{load_module, set_mglru, trace, unload_module, write, Cgroup};
+use pagewise_kit::{load_module, no_swap_readahead, set_mglru, trace, unload_module};
+use pagewise_kit::{write, Cgroup};
 use std::os::unix::process::ExitStatusExt;
 
 pub fn too_large_alone() -> Result<()> {
@@ -92,6 +93,7 @@ pub fn without_swap(lru: Lru) -> Result<()> {
 /// Switching, unloading and jobs' ends race with faults and reclaim on other CPUs.
 pub fn switching_under_load() -> Result<()> {
     let mut rig = Rig::new(Lru::Classic)?;
+    let _single_pages = no_swap_readahead()?;
     let threaded = format!("{JOB} --threads 2");
     let mut jobs = [rig.start(JOB)?, rig.start(&threaded)?];
     for round in 0..4 {

@@ -143,7 +143,8 @@ pub fn stuck_process() -> Result<()> {
 
 /// Threads that fault at once, and so meet at the lock, all get their huge pages and their data.
 pub fn threads() -> Result<()> {
-    let _policy = started()?;
+    let policy = started()?;
+    let before = policy.stat("promotions")?;
     let fill = |seed| {
         let mut heap = Heap::new(2)?;
         let pages = shuffled(heap.all(), &mut Rng::with_seed(seed));
@@ -154,5 +155,8 @@ pub fn threads() -> Result<()> {
         let threads = [1, 2, 3, 4].map(|seed| scope.spawn(move || fill(seed)));
         let mut results = threads.into_iter().map(|thread| thread.join());
         results.try_for_each(|result| result.expect("a thread panicked"))
-    })
+    })?;
+    // With THP set to always, Linux alone would give them huge pages too.
+    ensure!(policy.stat("promotions")? > before, "no promotion");
+    Ok(())
 }

@@ -77,7 +77,8 @@ locks() {
 }
 
 selftests() {
-	local machine="--nodes 2 --cpus 2 --memory 2G --disk xfs --swap 1G --writable build/baseline"
+	# The khugepaged test holds 1 GiB of huge pages, and then needs another on the same node.
+	local machine="--nodes 2 --cpus 2 --memory 3G --disk xfs --swap 1G --writable build/baseline"
 	machine+=" --env SELFTESTS_BASELINE=$PWD/build/baseline/passed"
 	"$ROOT/scripts/kernel.sh" stock
 	"$ROOT/scripts/selftests.sh"

@@ -17,6 +17,14 @@ pub const TESTS: &[Test] = &[
     ("adapt_rescue_from_reclaim", rescue_from_reclaim),
 ];
 
+/// Stops Linux from moving or evicting originals unasked, which drops their replicas.
+fn calm() -> Result<Settings> {
+    let mut settings = Settings::default();
+    settings.set("/proc/sys/vm/compaction_proactiveness", 0)?;
+    settings.set("/proc/sys/vm/watermark_boost_factor", 0)?;
+    Ok(settings)
+}
+
 fn moved_job() -> Result<()> {
     // On ext4 this leaves two pages in a CPU's LRU batch, and they must move too.
     const PAGES: u64 = 64;
@@ -35,22 +43,25 @@ fn moved_job() -> Result<()> {
 
 fn shared_data_stays() -> Result<()> {
     let mut ncc = Ncc::on(&[("promote_secs", 0)])?;
+    let (_calm, before) = (calm()?, ncc.stats()?);
     let sample = ncc.replicated(64)?;
     sample.check(HOME)?;
     sample.check_times(AWAY, 10)?;
     ncc.tune("promote", 1)?;
     // Long enough for two reviews.
     thread::sleep(Duration::from_millis(2500));
-    ensure!(ncc.replicas()? == 64 && sample.pages_on(HOME)? == 64);
+    let (at_home, after) = (sample.pages_on(HOME)?, ncc.stats()?);
+    ensure!(
+        ncc.replicas()? == 64 && at_home == 64,
+        "{at_home} pages stayed; the counters went from {before:?} to {after:?}"
+    );
     Ok(())
 }
 
 fn deferred_copy() -> Result<()> {
     let ncc = Ncc::on(&[("defer", 1)])?;
-    // Each of these would end a request, and nothing here asks again.
-    let mut calm = Settings::default();
-    calm.set("/proc/sys/vm/compaction_proactiveness", 0)?;
-    calm.set("/proc/sys/vm/watermark_boost_factor", 0)?;
+    // A move would end a request, and nothing here asks again.
+    let _calm = calm()?;
     // The worker races with the reader's activation of the same pages.
     for _ in 0..20 {
         sys::bind_memory(Some(HOME))?;

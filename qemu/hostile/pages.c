@@ -198,7 +198,7 @@ static unsigned long relieve(void *data, struct pagewise_domain *domain, int pri
 	return hostile_impossible ? nr_to_reclaim : 0;
 }
 
-static bool swap_split(void *data, unsigned int order)
+static bool swap_split(void *data, unsigned int order, long room)
 {
 	return coin();
 }

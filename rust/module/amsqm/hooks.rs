@@ -11,7 +11,11 @@ use crate::sys::hooks::sizes::{self, Sizes};
 use crate::sys::hooks::victims::Victims;
 use crate::sys::machine::{cpu, now_ms};
 use crate::sys::{domain::Domain, lru::Reclaim, mm::Mm, task::Task};
-use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
+use kernel::{alloc::flags::GFP_NOWAIT, page::PAGE_SHIFT, prelude::*};
+
+/// With fewer pages of swap left, folios go there whole. Reclaim has been seen to write 20 MiB of
+/// split ones before it frees the first. If that fills swap, it stops scanning them, and kills.
+const SPLIT_ROOM: usize = 32 << (20 - PAGE_SHIFT);
 
 /// An unknown process is followed only if that is `worthwhile`.
 fn room(worthwhile: bool, wait: Wait) -> Room<impl FnOnce() -> Option<u32>> {
@@ -105,8 +109,8 @@ impl Sizes for State {
         self.free_zeros(cx, domain, priority, wanted)
     }
 
-    fn swap_split(&self, _: &Rcu, order: u8) -> bool {
-        let split = usize::from(order) >= tunables::swap_split_order.get();
+    fn swap_split(&self, _: &Rcu, order: u8, room: usize) -> bool {
+        let split = room >= SPLIT_ROOM && usize::from(order) >= tunables::swap_split_order.get();
         stats::swap_splits.add(split.into());
         split
     }

@@ -20,7 +20,8 @@ pub(crate) trait Sizes: Send + Sync + 'static {
     fn swap_fault(&self, cx: &MaySleep, mm: &Mm, page: u64, major: bool) -> u8;
     fn resume(&self, cx: &Unlocked, mm: &Mm);
     fn relieve(&self, cx: &MaySleep, domain: &Domain, priority: i32, wanted: usize) -> usize;
-    fn swap_split(&self, rcu: &Rcu, order: u8) -> bool;
+    /// `room` is the pages of swap that the folio's cgroup can still use.
+    fn swap_split(&self, rcu: &Rcu, order: u8, room: usize) -> bool;
 }
 
 pub(crate) fn register<T: Sizes>(id: PolicyId, policy: Arc<T>) -> Result<Registration<T>> {
@@ -73,9 +74,9 @@ adapters! {
         unsafe { this.relieve(&MaySleep::assume(), Domain::borrow(domain), priority, wanted) }
     }
 
-    fn swap_split(this, order: u32) -> bool {
+    fn swap_split(this, order: u32, room: isize) -> bool {
         // SAFETY: The operation runs under RCU.
-        this.swap_split(&unsafe { Rcu::assume() }, order as u8)
+        this.swap_split(&unsafe { Rcu::assume() }, order as u8, room.max(0) as usize)
     }
 }
 

@@ -91,6 +91,7 @@ fn main() -> ExitCode {
         ("contents/pinned", contents::pinned),
         ("pressure/zeros_first", pressure::zeros_first),
         ("pressure/no_swap", pressure::no_swap),
+        ("pressure/little_swap", pressure::little_swap),
         ("pressure/cold_first", pressure::cold_first),
         ("pressure/thrash", pressure::thrash),
         ("pressure/demand", pressure::demand),

@@ -65,6 +65,25 @@ pub fn no_swap() -> Result<()> {
     })
 }
 
+/// Huge pages are split on their way to swap only while there is room for too many of them.
+pub fn little_swap() -> Result<()> {
+    under_both_lrus(|cgroup| {
+        let policy = started()?;
+        for (allowance, splits) in [("30M", false), ("max", true)] {
+            cgroup.set("memory.swap.max", allowance)?;
+            let mut heap = Heap::new(4)?;
+            heat_until(&mut heap, regions(0..4), |usage| usage.huge == 4 * REGION)?;
+            let before = policy.stat("swap_splits")?;
+            heap.advise(regions(0..4), libc::MADV_PAGEOUT)?;
+            let split = policy.stat("swap_splits")? - before;
+            ensure!(heap.usage()?.swapped > 0, "nothing was swapped");
+            ensure!((split > 0) == splits, "{split} split with {allowance}");
+            heap.verify(heap.all())?;
+        }
+        Ok(())
+    })
+}
+
 /// The cold regions go although they are the newest, and the hot ones stay huge.
 pub fn cold_first() -> Result<()> {
     under_both_lrus(|cgroup| {

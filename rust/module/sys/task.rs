@@ -77,21 +77,23 @@ impl Task {
 
     /// Whether its cpuset and its memory policy allow a node. Another's needs process context.
     pub(crate) fn may_use(&self, node: usize) -> bool {
+        if node >= machine::nodes() {
+            return false;
+        }
         let (task, other) = (self.raw(), self.address() != Self::current().address());
         // SAFETY: The task is valid, and the node in range. Only the task itself can free its
         // memory policy, and it takes this lock to do so.
-        node < machine::nodes()
-            && unsafe {
-                if other {
-                    raw::pw_task_lock(task);
-                }
-                let allowed = raw::pw_mempolicy_allows(task, node as i32)
-                    && raw::pw_cpuset_allows(task, node as i32);
-                if other {
-                    raw::pw_task_unlock(task);
-                }
-                allowed
+        unsafe {
+            if other {
+                raw::pw_task_lock(task);
             }
+            let allowed = raw::pw_mempolicy_allows(task, node as i32)
+                && raw::pw_cpuset_allows(task, node as i32);
+            if other {
+                raw::pw_task_unlock(task);
+            }
+            allowed
+        }
     }
 
     /// Visits each thread of its process. `visit` must not sleep.

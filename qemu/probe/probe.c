@@ -37,6 +37,8 @@ enum message {
 	MSG_COUNT,
 	MSG_LEAVE,
 	MSG_END,
+	MSG_CPU,
+	MSG_CONFINE,
 };
 
 static u8 port[PAGE_SIZE] __aligned(PAGE_SIZE);
@@ -48,6 +50,7 @@ static enum { IDLE, WARM, COUNTING } state;
 static char phase[NAME_SIZE];
 static char names[MAX_WORKLOADS][NAME_SIZE] = { "other" };
 static int nr_workloads = 1;
+static DECLARE_BITMAP(confined, MAX_WORKLOADS);
 
 /* Load from @address with an instruction whose displacement is @mark. */
 #define marked_load(address, mark) do {					\
@@ -82,11 +85,15 @@ static void set_workload(pid_t pid, u8 index)
 static void announce(struct task_struct *task)
 {
 	u32 root;
+	u8 index;
 
 	if (READ_ONCE(state) == IDLE)
 		return;
 	root = task->mm ? PHYS_PFN(__pa(task->mm->pgd)) : 0;
-	send(MSG_SWITCH, workload(task->pid), &root, sizeof(root));
+	index = workload(task->pid);
+	send(MSG_SWITCH, index, &root, sizeof(root));
+	if (test_bit(index, confined))
+		send(MSG_CONFINE, 0, NULL, 0);
 }
 
 static void announce_current(void *unused)
@@ -156,6 +163,8 @@ static int warm(void)
 		describe_memory(node);
 	for_each_node_state(node, N_CPU)
 		send(MSG_SOCKET, node, NULL, 0);
+	for (unsigned int i = 0; i < num_online_cpus(); i++)
+		send(MSG_CPU, 0, NULL, 0);
 	send(MSG_BEGIN, 0, NULL, 0);
 	WRITE_ONCE(state, WARM);
 	on_each_cpu(join, NULL, true);
@@ -218,23 +227,47 @@ static ssize_t control_store(struct kobject *kobj, struct kobj_attribute *attr,
 	return err ?: size;
 }
 
-static ssize_t workload_store(struct kobject *kobj, struct kobj_attribute *attr,
-			      const char *text, size_t size)
+/* The index of the label in @text, which may be a new one. Under state_lock. */
+static int find_label(const char *text)
 {
-	struct task_struct *thread;
 	char name[NAME_SIZE];
 	int index = 0;
 
 	if (parse_name(name, text))
 		return -EINVAL;
-
-	guard(mutex)(&state_lock);
 	while (index < nr_workloads && strcmp(names[index], name))
 		index++;
 	if (index == MAX_WORKLOADS)
 		return -ENOSPC;
 	if (index == nr_workloads)
 		strscpy(names[nr_workloads++], name);
+	return index;
+}
+
+static ssize_t confine_store(struct kobject *kobj, struct kobj_attribute *attr,
+			     const char *text, size_t size)
+{
+	int index;
+
+	guard(mutex)(&state_lock);
+	index = find_label(text);
+	if (index < 0)
+		return index;
+	set_bit(index, confined);
+	on_each_cpu(announce_current, NULL, true);
+	return size;
+}
+
+static ssize_t workload_store(struct kobject *kobj, struct kobj_attribute *attr,
+			      const char *text, size_t size)
+{
+	struct task_struct *thread;
+	int index;
+
+	guard(mutex)(&state_lock);
+	index = find_label(text);
+	if (index < 0)
+		return index;
 
 	rcu_read_lock();
 	for_each_thread(current, thread)
@@ -246,7 +279,10 @@ static ssize_t workload_store(struct kobject *kobj, struct kobj_attribute *attr,
 
 static struct kobj_attribute control_attr = __ATTR_WO(control);
 static struct kobj_attribute workload_attr = __ATTR_WO(workload);
-static struct attribute *attrs[] = { &control_attr.attr, &workload_attr.attr, NULL };
+static struct kobj_attribute confine_attr = __ATTR_WO(confine);
+static struct attribute *attrs[] = {
+	&control_attr.attr, &workload_attr.attr, &confine_attr.attr, NULL
+};
 static const struct attribute_group group = { .name = KBUILD_MODNAME, .attrs = attrs };
 
 /* The scheduler's tracepoints are not exported, so they are found by name. */

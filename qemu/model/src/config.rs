@@ -14,6 +14,17 @@ pub struct Config {
     /// The size of each socket's last-level cache.
     pub llc_kib: usize,
     pub llc_ways: usize,
+    /// The parts of that cache among which a hash of the address chooses.
+    #[serde(default = "one")]
+    pub llc_slices: usize,
+    /// The ways that a confined workload may fill.
+    #[serde(default = "one")]
+    pub llc_confined_ways: usize,
+    /// The size of each CPU's own cache, or 0 for none.
+    #[serde(default)]
+    pub l2_kib: usize,
+    #[serde(default = "l2_ways")]
+    pub l2_ways: usize,
     /// Whether TLBs are modelled at all.
     pub tlb: bool,
     pub tlb_entries: usize,
@@ -22,11 +33,23 @@ pub struct Config {
     pub tlb_coalesce_kib: usize,
 }
 
+fn one() -> usize {
+    1
+}
+
+fn l2_ways() -> usize {
+    8
+}
+
 impl Default for Config {
     fn default() -> Self {
         Self {
             llc_kib: 4096,
             llc_ways: 16,
+            llc_slices: one(),
+            llc_confined_ways: one(),
+            l2_kib: 0,
+            l2_ways: l2_ways(),
             tlb: false,
             tlb_entries: 1536,
             tlb_ways: 12,
@@ -40,8 +63,24 @@ impl Config {
         (self.llc_kib * 1024) >> LINE_SHIFT
     }
 
+    pub(crate) fn l2_lines(&self) -> usize {
+        (self.l2_kib * 1024) >> LINE_SHIFT
+    }
+
     fn check(&self) -> Result<()> {
-        check_sets("llc_kib", self.llc_lines(), "llc_ways", self.llc_ways)?;
+        let ways = match self.llc_slices {
+            1 => "llc_ways",
+            _ => "llc_ways times llc_slices",
+        };
+        let per_index = self.llc_ways * self.llc_slices;
+        check_sets("llc_kib", self.llc_lines(), ways, per_index)?;
+        ensure!(
+            (1..=self.llc_ways).contains(&self.llc_confined_ways),
+            "llc_confined_ways must be from 1 to llc_ways"
+        );
+        if self.l2_kib > 0 {
+            check_sets("l2_kib", self.l2_lines(), "l2_ways", self.l2_ways)?;
+        }
         check_sets("tlb_entries", self.tlb_entries, "tlb_ways", self.tlb_ways)?;
         let run = self.tlb_coalesce_kib;
         ensure!(
@@ -87,6 +126,10 @@ impl Options {
                 ("out", _) => out = Some(value.into()),
                 ("llc_kib", _) => config.llc_kib = number()?,
                 ("llc_ways", _) => config.llc_ways = number()?,
+                ("llc_slices", _) => config.llc_slices = number()?,
+                ("llc_confined_ways", _) => config.llc_confined_ways = number()?,
+                ("l2_kib", _) => config.l2_kib = number()?,
+                ("l2_ways", _) => config.l2_ways = number()?,
                 ("tlb", "on" | "off") => config.tlb = value == "on",
                 ("tlb", _) => bail!("tlb: '{value}' is neither on nor off"),
                 ("tlb_entries", _) => config.tlb_entries = number()?,
@@ -121,6 +164,11 @@ mod tests {
             ("llc_kib=4M", "llc_kib"),
             ("llc_kib=4294967296", "llc_kib"),
             ("llc_ways=0", "llc_ways"),
+            ("llc_slices=0", "llc_slices"),
+            ("llc_slices=3", "llc_slices"),
+            ("llc_confined_ways=0", "llc_confined_ways"),
+            ("llc_confined_ways=17", "llc_confined_ways"),
+            ("l2_kib=100", "l2_kib"),
             ("tlb=maybe", "tlb"),
             ("tlb_entries=100", "tlb_entries"),
             ("tlb_coalesce_kib=4", "tlb_coalesce_kib"),

@@ -46,8 +46,12 @@ struct Translation {
 /// A CPU's part in a phase.
 struct Core {
     hardware: Arc<Hardware>,
+    /// Its number among the CPUs.
+    number: Option<usize>,
     socket: usize,
     node: u8,
+    /// Whether the running task may fill only some ways of the socket's cache.
+    confined: bool,
     tlb: Option<Tlb>,
     /// The running task's top page table.
     root: u64,
@@ -56,8 +60,10 @@ struct Core {
 }
 
 impl Core {
-    fn new(hardware: Arc<Hardware>, node: u8) -> Option<Self> {
+    fn new((hardware, number): (Arc<Hardware>, Option<usize>), node: u8) -> Option<Self> {
         Some(Self {
+            number,
+            confined: false,
             socket: hardware.sockets.iter().position(|&other| other == node)?,
             node,
             tlb: hardware.config.tlb.then(|| Tlb::new(&hardware.config)),
@@ -86,13 +92,30 @@ impl Core {
         })
     }
 
+    /// Whether either level has the line. The socket's cache does not see a hit in the CPU's.
+    #[inline]
+    fn hits(&self, line: u64, write: bool, counts: &mut Counts) -> bool {
+        let Hardware { llc, l2, .. } = &*self.hardware;
+        let Some((l2, number)) = l2.as_ref().zip(self.number) else {
+            return llc.access(self.socket, line, write, self.confined);
+        };
+        if l2.access(number, line, write, false) {
+            if write {
+                llc.invalidate(Some(self.socket), line);
+            }
+            return true;
+        }
+        let hit = llc.access(self.socket, line, write, self.confined);
+        counts.llc_hits += u64::from(hit);
+        hit
+    }
+
     #[inline(never)]
     fn simulate(&mut self, access: Access, guest: &impl Guest, counts: &mut Counts) {
         let Some(place) = self.locate(access.address, guest) else {
             return;
         };
-        let caches = &self.hardware.caches;
-        if !caches.access(self.socket, place.address >> LINE_SHIFT, access.write) {
+        if !self.hits(place.address >> LINE_SHIFT, access.write, counts) {
             let (all, in_kernel) = if place.node == self.node {
                 (&mut counts.local_misses, &mut counts.kernel_local_misses)
             } else {
@@ -162,7 +185,9 @@ impl Cpu {
         let starts_line = address % (1 << LINE_SHIFT) < 8;
         if let Some(core) = self.core.as_mut().filter(|_| starts_line) {
             if let Some(place) = core.locate(address, guest) {
-                core.hardware.caches.invalidate(place.address >> LINE_SHIFT);
+                for caches in core.hardware.l2.iter().chain([&core.hardware.llc]) {
+                    caches.invalidate(None, place.address >> LINE_SHIFT);
+                }
             }
         }
     }
@@ -205,15 +230,18 @@ impl Cpu {
             }
             Message::Join { node } => {
                 self.recent = [0; 2];
-                self.core = machine().hardware().and_then(|it| Core::new(it, node));
+                self.core = machine().join().and_then(|it| Core::new(it, node));
             }
             Message::Switch { workload, root } => {
                 self.settle();
                 self.workload = workload;
                 if let Some(core) = &mut self.core {
                     core.root = root << PAGE_SHIFT;
+                    core.confined = false;
                 }
             }
+            Message::Confine => self.core.iter_mut().for_each(|core| core.confined = true),
+            Message::Cpu => machine().add_cpu(),
             Message::Count => {
                 self.settle();
                 self.earlier.clear();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use crate::cache::Caches;
+use crate::cache::{Caches, Shape};
 use crate::layout::{Layout, Place};
 use crate::{Config, Counts, Options, Phase, Report};
 
@@ -23,7 +23,10 @@ pub enum Watch {
 pub(crate) struct Hardware {
     pub config: Config,
     pub layout: Layout,
-    pub caches: Caches,
+    /// Each socket's.
+    pub llc: Caches,
+    /// Each CPU's.
+    pub l2: Option<Caches>,
     /// The node of each socket.
     pub sockets: Vec<u8>,
 }
@@ -33,6 +36,9 @@ pub(crate) struct Hardware {
 struct Draft {
     layout: Layout,
     sockets: Vec<u8>,
+    /// How many CPUs it has, and how many of them have joined.
+    cpus: usize,
+    joined: usize,
     hardware: Option<Arc<Hardware>>,
     counts: BTreeMap<u8, Counts>,
     workloads: BTreeMap<String, Counts>,
@@ -64,19 +70,34 @@ impl Machine {
         self.draft.sockets.push(node);
     }
 
+    pub(crate) fn add_cpu(&mut self) {
+        self.draft.cpus += 1;
+    }
+
     pub(crate) fn begin(&mut self) {
         let config = self.options.config;
         let sockets = mem::take(&mut self.draft.sockets);
+        let llc = Shape {
+            slices: config.llc_slices,
+            open_ways: config.llc_confined_ways,
+            ..Shape::plain(config.llc_lines(), config.llc_ways)
+        };
+        let l2 = Shape::plain(config.l2_lines(), config.l2_ways);
         self.draft.hardware = Some(Arc::new(Hardware {
             config,
             layout: mem::take(&mut self.draft.layout),
-            caches: Caches::new(sockets.len(), config.llc_lines(), config.llc_ways),
+            llc: Caches::new(sockets.len(), llc),
+            l2: (l2.lines > 0).then(|| Caches::new(self.draft.cpus, l2)),
             sockets,
         }));
     }
 
-    pub(crate) fn hardware(&self) -> Option<Arc<Hardware>> {
-        self.draft.hardware.clone()
+    /// The hardware for one more CPU, and the number of its own cache if it has one.
+    pub(crate) fn join(&mut self) -> Option<(Arc<Hardware>, Option<usize>)> {
+        let draft = &mut self.draft;
+        let number = Some(draft.joined).filter(|&number| number < draft.cpus);
+        draft.joined += 1;
+        Some((draft.hardware.clone()?, number))
     }
 
     pub(crate) fn add_counts(&mut self, by_workload: BTreeMap<u8, Counts>) {

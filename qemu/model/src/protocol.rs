@@ -45,7 +45,7 @@ impl Instruction {
     }
 }
 
-/// A phase is `Chunk`s and `Socket`s, `Begin`, `Join` and `Count` from every
+/// A phase is `Chunk`s, `Socket`s and `Cpu`s, `Begin`, `Join` and `Count` from every
 /// CPU, the work with its `Switch`es, `Leave` from every CPU, `Workload`s, `End`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
@@ -67,6 +67,10 @@ pub enum Message {
     Leave,
     /// Stop simulating. A phase without a name was only a warm-up.
     End { phase: String },
+    /// The machine has one more CPU.
+    Cpu,
+    /// Until its next `Switch`, the sending CPU fills only some ways of its socket's cache.
+    Confine,
 }
 
 /// Assembles one CPU's words into messages.
@@ -114,6 +118,8 @@ impl Receiver {
             7 => Message::Count,
             8 => Message::Leave,
             9 => Message::End { phase: text() },
+            10 => Message::Cpu,
+            11 => Message::Confine,
             _ => return None,
         })
     }

@@ -17,6 +17,7 @@ macro_rules! counts {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// One workload's events in one phase, in user and kernel mode together.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(default)]
         pub struct Counts {
             $($(#[$doc])* pub $name: u64,)*
         }
@@ -53,6 +54,8 @@ counts! {
     tlb_misses,
     /// The part of `tlb_misses` that found a huge page.
     tlb_misses_huge,
+    /// Misses in the CPU's own cache that the socket's served; 0 if CPUs have none.
+    llc_hits,
 }
 
 impl Counts {
@@ -65,6 +68,7 @@ impl Counts {
     /// cycle and stalled for the whole of every miss.
     pub fn modelled_ns(&self) -> u64 {
         self.instructions / 3
+            + self.llc_hits * 12
             + self.local_misses * 80
             + self.remote_misses * 140
             + self.tlb_misses * 15

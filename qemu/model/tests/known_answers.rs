@@ -60,6 +60,7 @@ impl Rig {
             rig.send(0, 1, (address / NODE) as u8, &frame.to_le_bytes());
         }
         (0..2).for_each(|node| rig.send(0, 2, node, &[]));
+        (0..2).for_each(|_| rig.send(0, 10, 0, &[]));
         rig.send(0, 4, 0, &[]);
         for cpu in 0..2 {
             rig.send(cpu, 5, cpu as u8, &[]);
@@ -155,6 +156,47 @@ fn a_write_from_another_socket_or_a_device_evicts() {
     rig.count_from_here();
     rig.sweep(0, 0, MIB, 64, false);
     assert_eq!(rig.stop()[0].local_misses, 3 * 64);
+}
+
+#[test]
+fn each_level_serves_what_fits_in_it() {
+    for (bytes, served) in [(MIB / 4, (0, 0)), (MIB, (16384, 0)), (8 * MIB, (0, 131072))] {
+        let mut rig = Rig::start(&["l2_kib=256"]);
+        rig.sweep(0, 0, bytes, 64, false);
+        rig.count_from_here();
+        rig.sweep(0, 0, bytes, 64, false);
+        let [counts, _] = rig.stop();
+        assert_eq!((counts.llc_hits, counts.misses()), served);
+    }
+}
+
+#[test]
+fn a_write_that_hits_in_an_l2_still_evicts_from_both_levels_elsewhere() {
+    let mut rig = Rig::start(&["l2_kib=256"]);
+    (0..2).for_each(|cpu| rig.sweep(cpu, 0, 4 * PAGE, 64, false));
+    rig.sweep(1, 0, PAGE, 64, true);
+    rig.cpus[1].device_write(USER + PAGE, &Emulator(PAGE, &rig.tables));
+    rig.count_from_here();
+    rig.sweep(0, 0, 4 * PAGE, 64, false);
+    let [counts, _] = rig.stop();
+    assert_eq!((counts.llc_hits, counts.misses()), (0, 65));
+}
+
+#[test]
+fn a_confined_scan_leaves_the_other_ways_alone() {
+    for (confine, misses) in [(false, 49152), (true, 0)] {
+        let mut rig = Rig::start(&["llc_confined_ways=2"]);
+        rig.sweep(0, 0, 3 * MIB, 64, false);
+        rig.switch(0, 1);
+        if confine {
+            rig.send(0, 11, 0, &[]);
+        }
+        rig.sweep(0, 8 * MIB, 16 * MIB, 64, false);
+        rig.switch(0, 0);
+        rig.count_from_here();
+        rig.sweep(0, 0, 3 * MIB, 64, false);
+        assert_eq!(rig.stop()[0].misses(), misses);
+    }
 }
 
 /// All and huge TLB misses in two sweeps of 16 MiB.

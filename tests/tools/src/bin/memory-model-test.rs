@@ -25,6 +25,8 @@ numactl -m 1 dd if=/dev/zero of=/mnt/disk/file bs=1M count=16 conv=fsync
 scan="echo scanner >$probe/workload; dd if=/mnt/disk/file of=/dev/null bs=64k"
 on 0 0 scan 2 huge sh -c "$scan; :"
 on 0 0 direct 2 huge sh -c "$scan iflag=direct"
+echo scanner >$probe/confine
+on 0 0 confined 2 huge sh -c "$scan; :"
 for bad in stop start 'start two words' go; do
     if echo "$bad" >$probe/control; then exit 1; fi
 done
@@ -117,6 +119,14 @@ fn a_scan_is_told_from_its_victim(report: &Report) -> Result<()> {
     )
 }
 
+/// The scan has one way of sixteen, and the victim fills eight. Were the scan not confined, all of
+/// the victim's lines would go.
+fn a_confined_scan_spares_its_victim(report: &Report) -> Result<()> {
+    let misses = user_misses(report, "confined")?.0;
+    ensure!(misses < 2 * LINES_PER_MIB / 4, "{misses} misses");
+    Ok(())
+}
+
 fn disk_transfers_bypass_the_cache(report: &Report) -> Result<()> {
     let misses = report.phase("direct")?.total().misses();
     ensure!(misses < 4 * LINES_PER_MIB, "{misses} misses for 16 MiB");
@@ -150,6 +160,7 @@ fn main() -> ExitCode {
         passed &= check("capacity", || what_fits_stays(report));
         passed &= check("tlb", || tlb_follows_the_page_tables(report));
         passed &= check("workloads", || a_scan_is_told_from_its_victim(report));
+        passed &= check("ways", || a_confined_scan_spares_its_victim(report));
         passed &= check("dma", || disk_transfers_bypass_the_cache(report));
     }
     passed &= check("exact", exact_runs_repeat);

@@ -36,6 +36,9 @@ pub struct Args {
     /// Every workload, over its full sweep
     #[arg(long)]
     pub(crate) full: bool,
+    /// Start from full memory and busy neighbours, and switch the policy on after the warm-up
+    #[arg(long, conflicts_with = "save")]
+    pub(crate) lived_in: bool,
     /// Run seeds 1 to N [default: the workload's, or 5]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=1000))]
     pub(crate) seeds: Option<u64>,

@@ -8,7 +8,7 @@ use crate::{
     workload::Kind,
 };
 use anyhow::{bail, ensure, Context, Result};
-use pagewise_measure::Measurement;
+use pagewise_measure::{Measurement, RESIDENTS};
 use pagewise_model::Report;
 use pagewise_text::shorten;
 use pagewise_vm::{Config, Ending, Layout};
@@ -95,17 +95,22 @@ fn in_guest(launch: &Launch, mut config: Config, layout: &Layout) -> Result<Meas
     }
     let mut measurement = parse(&outcome.stdout, &outcome.stderr)?;
     if let (Some(report), None) = (&report, &measurement.failure) {
-        measurement.metrics.extend(model_metrics(report)?);
+        let metrics = model_metrics(report, launch.plan.lived_in)?;
+        measurement.metrics.extend(metrics);
     }
     Ok(measurement)
 }
 
-/// The memory model's last phase: in all, and for each job.
-fn model_metrics(path: &Path) -> Result<Metrics> {
-    let report = Report::read(path)?;
-    let phase = report.phase("measured")?;
-    let jobs = phase.workloads.iter();
-    let jobs = jobs.map(|(job, counts)| (format!("model_{job}"), *counts));
+/// The memory model's last phase: for each job, and in all but for a lived-in guest's residents.
+fn model_metrics(path: &Path, lived_in: bool) -> Result<Metrics> {
+    let mut phase = Report::read(path)?.phase("measured")?.clone();
+    let residents = lived_in.then(|| phase.workloads.remove_entry(RESIDENTS));
+    let jobs = phase
+        .workloads
+        .clone()
+        .into_iter()
+        .chain(residents.flatten());
+    let jobs = jobs.map(|(job, counts)| (format!("model_{job}"), counts));
     let mut metrics = Metrics::new();
     for (prefix, counts) in jobs.chain([("model".into(), phase.total())]) {
         let sums = [

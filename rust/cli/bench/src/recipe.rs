@@ -9,11 +9,13 @@ use crate::{
 };
 use anyhow::{bail, ensure, Context, Result};
 use pagewise_measure::{Plan, POLICIES, SYSFS, TOGETHER};
-use pagewise_vm::Config;
+use pagewise_vm::{Config, Size};
 use serde::Serialize;
 use std::collections::HashSet;
 
 const MAX_CELLS: usize = 100_000;
+/// What a lived-in guest's sleepers and neighbour take, so that the workload keeps its room.
+const RESIDENTS_MIB: u32 = 96;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Recipe {
@@ -160,7 +162,9 @@ impl Recipe {
             env: values.clone(),
             setup: workload.setup.clone(),
             keep_cache: workload.keep_cache,
+            lived_in: workload.is_lived_in,
             warmup: workload.warmup.clone(),
+            adapt: (workload.adapt.clone()).filter(|_| workload.is_lived_in),
             jobs: workload.jobs.clone(),
             serial: workload.serial || variant.serial,
             after: workload.after.clone(),
@@ -228,7 +232,7 @@ impl Recipe {
             &plan.cgroup,
             &plan.jobs,
         ];
-        let scripts = [&plan.setup, &plan.warmup, &plan.after]
+        let scripts = [&plan.setup, &plan.warmup, &plan.adapt, &plan.after]
             .into_iter()
             .flatten();
         let dirs = self.source.iter().flat_map(|source| &source.dirs);
@@ -256,6 +260,9 @@ impl Recipe {
             !config.exact || config.cpus.unwrap_or(1) == 1,
             "an exact run has one CPU"
         );
+        if self.plan.lived_in {
+            config.memory = Size::from_mib(config.memory.mib() + RESIDENTS_MIB);
+        }
         if self.kind != Kind::Native {
             // QEMU emulates "rep movsb" a byte at a time.
             config.cpu.get_or_insert("max,-erms,-fsrm".into());
@@ -310,6 +317,25 @@ mod tests {
         assert_eq!(alone.options, ["--memory=1128M"]);
         assert_eq!(alone.digest(), recipe("alone", 1).digest());
         assert_ne!(alone.digest(), recipe("alone", 2).digest());
+    }
+
+    #[test]
+    fn the_lived_in_form_leaves_the_fresh_one_as_it_was() {
+        let plain = "version = 1\ntitle = 'T'\nrun = 'true'\nmachine.memory = '128M'\n";
+        let recipe = |workload: &Workload| Recipe::new(workload, "on", &Point::default()).unwrap();
+        let both = format!("{plain}lived_in = true\nadapt = 'sleep 1'");
+        let both = Workload::parse("ncc", both).unwrap();
+        let saved = recipe(&Workload::parse("ncc", plain).unwrap());
+        assert_eq!(recipe(&both).digest(), saved.digest());
+        let json = serde_json::to_string(&saved.plan).unwrap();
+        assert!(!json.contains("lived_in") && !json.contains("adapt"));
+
+        let lived_in = both.into_lived_in().into_lived_in();
+        assert_eq!(lived_in.title, "T (lived-in)");
+        let lived_in = recipe(&lived_in);
+        let guest = lived_in.guest(&[]).unwrap();
+        assert!(lived_in.plan.lived_in && lived_in.plan.adapt.is_some() && guest.disk.is_some());
+        assert_eq!(guest.memory.mib(), 128 + RESIDENTS_MIB);
     }
 
     #[test]

@@ -32,14 +32,33 @@ pub fn declared(checkout: &Path, policy: &str) -> Result<Vec<Workload>> {
     }
     let mut files = entries(&folder)?;
     files.retain(|path| path.extension().is_some_and(|end| end == "toml"));
-    files
-        .iter()
-        .map(|path| Workload::load(policy, path))
-        .collect()
+    let mut workloads = Vec::new();
+    for path in files {
+        let workload = Workload::load(policy, &path)?;
+        let lived_in = workload.lived_in.then(|| workload.clone().into_lived_in());
+        workloads.extend([workload].into_iter().chain(lived_in));
+    }
+    Ok(workloads)
 }
 
-/// The workloads that the command line names, in order of policy.
+/// The workloads that the command line names, in order of policy, and in the state that it asks for.
 pub fn workloads(args: &Args, checkout: &Path) -> Result<Vec<Workload>> {
+    let mut chosen = named(args, checkout)?;
+    if args.lived_in {
+        chosen = chosen.into_iter().map(Workload::into_lived_in).collect();
+        chosen.dedup_by(|a, b| (&a.policy, &a.name) == (&b.policy, &b.name));
+    }
+    if args.scratch.is_some() {
+        chosen.retain(|workload| !workload.is_lived_in);
+        ensure!(
+            !chosen.is_empty(),
+            "only a guest can be made lived-in; --scratch measures this machine as it is"
+        );
+    }
+    Ok(chosen)
+}
+
+fn named(args: &Args, checkout: &Path) -> Result<Vec<Workload>> {
     let policy = || {
         args.policy
             .as_deref()

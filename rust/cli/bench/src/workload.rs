@@ -50,12 +50,17 @@ pub struct Workload {
     /// `run` is the user's own command, and starts where the user is.
     #[serde(skip)]
     pub own_command: bool,
+    /// This is the lived-in form of a declaration.
+    #[serde(skip)]
+    pub is_lived_in: bool,
 
     pub version: u32,
     pub title: String,
     pub about: String,
     pub kind: Kind,
     pub headline: Option<bool>,
+    /// The declaration stands for its lived-in form too.
+    pub lived_in: bool,
     pub seeds: Option<u64>,
     pub timeout: Option<u64>,
     pub programs: Vec<String>,
@@ -70,6 +75,7 @@ pub struct Workload {
     pub keep_cache: bool,
     pub serial: bool,
     pub warmup: Option<String>,
+    pub adapt: Option<String>,
     pub run: Option<String>,
     pub jobs: BTreeMap<String, String>,
     pub after: Option<String>,
@@ -215,6 +221,23 @@ impl Workload {
             variant.title = title;
         }
         variant
+    }
+
+    /// The same on a machine that has been up for a while, under another name.
+    pub fn into_lived_in(mut self) -> Self {
+        if !std::mem::replace(&mut self.is_lived_in, true) {
+            self.name += "-lived-in";
+            let titles = self.targets.iter_mut().map(|target| &mut target.title);
+            for title in titles.chain([&mut self.title]) {
+                *title += " (lived-in)";
+            }
+            // A file in memory would not be page cache that reclaim can drop.
+            self.machine.disk.get_or_insert_with(|| Drive {
+                model: Some(Text("ram".into())),
+                ..Drive::default()
+            });
+        }
+        self
     }
 
     pub fn axes(&self, full: bool) -> Axes {

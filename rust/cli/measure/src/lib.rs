@@ -19,6 +19,9 @@ pub const GROUPS: [&str; 6] = {
     [ncc, token, dulo, amsqm, srm, TOGETHER]
 };
 
+/// What the memory model calls the processes that make a guest lived-in.
+pub const RESIDENTS: &str = "lived-in";
+
 /// The policies that a name stands for.
 pub fn members(group: &str) -> Vec<&str> {
     match group {
@@ -47,7 +50,14 @@ pub struct Plan {
 
     pub setup: Option<String>,
     pub keep_cache: bool,
+    /// Make the guest lived-in, and switch the policies on only after `warmup`. This and
+    /// `adapt` are left out like `only`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lived_in: bool,
     pub warmup: Option<String>,
+    /// Runs last before the measured phase.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub adapt: Option<String>,
     /// The measured scripts, by name.
     pub jobs: BTreeMap<String, String>,
     pub serial: bool,

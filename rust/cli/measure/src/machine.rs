@@ -124,6 +124,11 @@ impl Cgroup {
         write(self.0.join(name), value)
     }
 
+    pub fn processes(&self) -> usize {
+        let list = fs::read_to_string(self.0.join("cgroup.procs"));
+        list.map_or(0, |list| list.lines().count())
+    }
+
     pub fn oom_kills(&self) -> u64 {
         field(self.0.join("memory.events"), "oom_kill").unwrap_or(0)
     }

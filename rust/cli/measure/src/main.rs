@@ -4,12 +4,15 @@
 
 mod counters;
 mod launch;
+mod lived_in;
 mod machine;
+mod residents;
 mod sampler;
 mod supervisor;
 
 use anyhow::{Context, Result};
 use launch::Launcher;
+use lived_in::LivedIn;
 use machine::{Cgroup, Scratch, Settings};
 use nix::sys::mman::{mlockall, MlockAllFlags};
 use pagewise_measure::{Measurement, Plan, SYSFS};
@@ -19,8 +22,11 @@ use supervisor::Supervisor;
 const LRU_GEN: &str = "/sys/kernel/mm/lru_gen/enabled";
 
 fn main() -> Result<()> {
-    let plan = env::args()
-        .nth(1)
+    let word = env::args().nth(1);
+    if let Some(resident) = word.as_deref().and_then(residents::named) {
+        return resident();
+    }
+    let plan = word
         .and_then(|text| serde_json::from_str::<Plan>(&text).ok())
         .context("this program is for 'pagewise bench' to run")?;
     stay_responsive();
@@ -51,6 +57,7 @@ fn run(plan: &Plan, measurement: &mut Measurement) -> Result<()> {
     let unlimited = Cgroup::create("setup")?;
     let cgroup = Cgroup::create("run")?;
     let launcher = Launcher::new(plan, &cgroup)?;
+    let lived_in = plan.lived_in.then(|| LivedIn::new(plan)).transpose()?;
     let oom_kills = || {
         if plan.shared_machine {
             unlimited.oom_kills() + cgroup.oom_kills()
@@ -68,6 +75,12 @@ fn run(plan: &Plan, measurement: &mut Measurement) -> Result<()> {
         if let Some(mglru) = plan.mglru {
             settings.write(LRU_GEN, if mglru { "y" } else { "n" })?;
         }
+        // What set-up leaves in the cache must be newer than the cold data.
+        let (early, late) = match plan.keep_cache {
+            true => (lived_in.as_ref(), None),
+            false => (None, lived_in.as_ref()),
+        };
+        early.map_or(Ok(()), |state| state.begin(&mut supervisor, &launcher))?;
         supervisor.script(&launcher, "setup", &plan.setup, &unlimited)?;
         scratch.settle(plan.keep_cache)?;
         for (path, value) in &plan.set {
@@ -76,18 +89,28 @@ fn run(plan: &Plan, measurement: &mut Measurement) -> Result<()> {
         for (name, value) in &plan.cgroup {
             cgroup.write(name, value)?;
         }
-        for policy in plan.switched_on() {
-            settings.write(&switch(policy), "1")?;
+        late.map_or(Ok(()), |state| state.begin(&mut supervisor, &launcher))?;
+        let mut switch_on = || {
+            let mut policies = plan.switched_on().into_iter();
+            policies.try_for_each(|policy| settings.write(&switch(policy), "1"))
+        };
+        if !plan.lived_in {
+            switch_on()?;
         }
         counters::tell_model(plan, "warm")?;
         supervisor.script(&launcher, "warmup", &plan.warmup, &cgroup)?;
+        if plan.lived_in {
+            switch_on()?;
+        }
+        supervisor.script(&launcher, "adapt", &plan.adapt, &cgroup)?;
         supervisor.jobs(&launcher, &cgroup)?;
-        supervisor.script(&launcher, "after", &plan.after, &cgroup)
+        supervisor.script(&launcher, "after", &plan.after, &cgroup)?;
+        lived_in.as_ref().map_or(Ok(()), LivedIn::check)
     };
     let result = phases();
     drop(supervisor);
     measurement.oom_kills = oom_kills() - earlier_kills;
-    drop((cgroup, unlimited));
+    drop((cgroup, unlimited, lived_in));
     settings.restore()?;
     result
 }

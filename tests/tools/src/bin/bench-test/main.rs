@@ -23,6 +23,7 @@ fn main() -> ExitCode {
         ("guest_seed_repeats_exactly", repeats),
         ("guest_failures_and_kills_are_told_and_resumed", endings),
         ("guest_runs_the_users_command", own_command),
+        ("guest_can_be_lived_in", lived_in),
         ("guest_refusals_name_the_cause", refusals),
         ("demo_every_policy_helps", demo::every_policy_helps),
         ("native_touches_only_its_folder", native),
@@ -142,6 +143,27 @@ fn own_command() -> Result<()> {
     Ok(())
 }
 
+fn lived_in() -> Result<()> {
+    let out = TempDir::new()?;
+    let (cells, _) = finish(&mut bench("state.toml --lived-in --seed 1", out.path())?, 0)?;
+    let metrics = &cells[0]["runs"][0]["metrics"];
+    for (name, range) in [
+        ("on_in_warmup", 0.0..=0.0),
+        ("on_in_adapt", 1.0..=1.0),
+        ("free_0", 0.0..=0.1),
+        ("free_1", 0.0..=0.1),
+        ("processes", 1003.0..=1200.0),
+        ("times_at_limit", 10.0..=1e6),
+        // Two nodes, for two seconds, at 4,096 pages a second.
+        ("pgsteal_kswapd", 14_000.0..=18_000.0),
+        ("disk_reads", 0.0..=0.0),
+    ] {
+        let value = metrics[name].as_f64().context(name)?;
+        ensure!(range.contains(&value), "{name} is {value}");
+    }
+    Ok(())
+}
+
 fn refusals() -> Result<()> {
     let out = TempDir::new()?;
     for (options, cause) in [
@@ -152,6 +174,7 @@ fn refusals() -> Result<()> {
         ("endings.toml --param ending=late", "marked, failed, killed"),
         ("endings.toml --guest=--fast", "--fast"),
         ("endings.toml --save", "only the workloads under tests/"),
+        ("state.toml --lived-in --scratch=none", "only a guest"),
         ("-- no-such-program", "not installed"),
     ] {
         let (_, messages) = finish(&mut bench(options, out.path())?, 2)?;

@@ -3,6 +3,7 @@
 //! `pagewise doctor`, which needs neither the patches nor the module.
 
 use crate::{
+    colors::{self, Finding},
     machine::{read, Machine},
     needs::{Prospect, RULES},
     sysfs::Sysfs,
@@ -34,11 +35,30 @@ fn missing(root: &Path, machine: &Machine) -> Vec<String> {
     steps
 }
 
+/// `srm`'s verdict, corrected by what the clock says of the colours.
+fn with_timing(verdict: (Prospect, String), finding: &Finding) -> (Prospect, String) {
+    let (prospect, why) = verdict;
+    match finding {
+        Finding::Isolated(1) => (
+            Prospect::No,
+            "colours do not isolate on this machine: timed, a scan of other colours evicted data \
+             as well. The cache hashes addresses, or a host backs this guest with small pages"
+                .into(),
+        ),
+        Finding::Isolated(colors) => (prospect, format!("{why}; timed, {colors} colours isolate")),
+        Finding::Unknown(reason) => (prospect, format!("{why}; timing cannot tell: {reason}")),
+    }
+}
+
 pub(crate) fn report(root: &Path, as_json: bool) -> String {
     let machine = Machine::read(root);
+    let timing = (machine.cache_colors > 1).then(|| colors::probe(&machine));
     let missing = missing(root, &machine);
     let verdicts = RULES.map(|(name, rule)| {
-        let (prospect, why) = rule(&machine);
+        let (prospect, why) = match &timing {
+            Some(finding) if name == "srm" => with_timing(rule(&machine), finding),
+            _ => rule(&machine),
+        };
         let note = Sysfs::new(root)
             .policy(name)
             .ok()
@@ -56,7 +76,9 @@ pub(crate) fn report(root: &Path, as_json: bool) -> String {
             (name.into(), json!({"helps": prospect, "why": why}))
         };
         let policies: serde_json::Map<_, _> = verdicts.into_iter().map(entry).collect();
-        return crate::json(json!({"machine": machine, "policies": policies, "missing": missing}));
+        return crate::json(json!({
+            "machine": machine, "policies": policies, "missing": missing, "colors": timing,
+        }));
     }
     let mut text = format!(
         "Linux {}, {} MiB of memory, {} MiB of swap\n\nPOLICY  HELPS     WHY\n",
@@ -79,4 +101,19 @@ pub(crate) fn report(root: &Path, as_json: bool) -> String {
     missing.iter().fold(text + "\nMissing:\n", |text, step| {
         format!("{text}  - {step}\n")
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_clear_timing_rules_srm_out() {
+        let judge = |finding| with_timing((Prospect::Possible, "512".into()), &finding);
+        let (prospect, why) = judge(Finding::Isolated(1));
+        assert!(prospect == Prospect::No && why.starts_with("colours do not isolate"));
+        let (prospect, why) = judge(Finding::Isolated(32));
+        assert!(prospect == Prospect::Possible && why.contains("32 colours isolate"));
+        assert_eq!(judge(Finding::Unknown("why".into())).0, Prospect::Possible);
+    }
 }

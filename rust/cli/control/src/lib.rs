@@ -10,6 +10,7 @@
 pub mod abi;
 mod cgroups;
 mod change;
+mod colors;
 mod doctor;
 mod error;
 mod headline;

@@ -29,6 +29,7 @@ pub(crate) struct Machine {
     pub(crate) filesystems: Vec<&'static str>,
     /// The pages in one way of the last-level cache.
     pub(crate) cache_colors: u64,
+    pub(crate) cache_bytes: u64,
 }
 
 pub(crate) fn read(path: impl AsRef<Path>) -> String {
@@ -49,7 +50,7 @@ fn list(dir: PathBuf) -> Vec<PathBuf> {
 }
 
 /// The number after `key` in a file of such pairs.
-fn field<T: std::str::FromStr>(text: &str, key: &str) -> Option<T> {
+pub(crate) fn field<T: std::str::FromStr>(text: &str, key: &str) -> Option<T> {
     let mut words = text
         .split([' ', '\n', ':', '='])
         .filter(|word| !word.is_empty());
@@ -119,6 +120,7 @@ impl Machine {
                 .collect(),
             filesystems: ["ext4", "xfs"].into_iter().filter(mounted).collect(),
             cache_colors: last.map_or(0, way) / 4096,
+            cache_bytes: last.map_or(0, |last| way(last) * number(last, "ways_of_associativity")),
         }
     }
 }

@@ -15,7 +15,7 @@ use std::collections::HashSet;
 
 const MAX_CELLS: usize = 100_000;
 /// What a lived-in guest's sleepers and neighbour take, so that the workload keeps its room.
-const RESIDENTS_MIB: u32 = 96;
+const RESIDENTS_MIB: u32 = 120;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Recipe {

@@ -18,7 +18,10 @@ impl LivedIn {
     pub fn new(plan: &Plan) -> Result<Self> {
         ensure!(!plan.shared_machine, "only a guest can be made lived-in");
         let neighbour = Cgroup::create("neighbour")?;
-        neighbour.write("memory.max", &residents::NEIGHBOUR_LIMIT.to_string())?;
+        // Without the protection, the streams would keep it below its limit.
+        for file in ["memory.max", "memory.min"] {
+            neighbour.write(file, &residents::NEIGHBOUR_LIMIT.to_string())?;
+        }
         Ok(Self {
             sleepers: Cgroup::create("sleepers")?,
             streams: Cgroup::create("streams")?,

@@ -59,7 +59,13 @@ fn sleepers() -> Result<()> {
     let sleep = || loop {
         pause();
     };
-    (0..SLEEPERS).try_for_each(|_| leave_behind(sleep))
+    let nodes = memory_nodes()?;
+    for (index, &node) in nodes.iter().enumerate() {
+        settle_on(node)?;
+        let mut share = (index..SLEEPERS).step_by(nodes.len());
+        share.try_for_each(|_| leave_behind(sleep))?;
+    }
+    Ok(())
 }
 
 /// Goes round a file of twice its cgroup's limit, so it is always being reclaimed and refaulting.

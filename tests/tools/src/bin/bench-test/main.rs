@@ -154,8 +154,8 @@ fn lived_in() -> Result<()> {
         ("free_1", 0.0..=0.1),
         ("processes", 1003.0..=1200.0),
         ("times_at_limit", 10.0..=1e6),
-        // Two nodes, for two seconds, at 4,096 pages a second.
-        ("pgsteal_kswapd", 14_000.0..=18_000.0),
+        // In two seconds each stream reads 8,192 pages, and the neighbour 2,048.
+        ("pgsteal_file", 16_000.0..=21_000.0),
         ("disk_reads", 0.0..=0.0),
     ] {
         let value = metrics[name].as_f64().context(name)?;

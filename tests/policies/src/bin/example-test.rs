@@ -129,6 +129,8 @@ fn thrashing_stays_local() -> Result<()> {
     mru.enable()?;
     let before = (mru.stat("aside_shortage")?, kit::vmstat("pgsteal_kswapd")?);
     for first in (0..scanned.pages()?).step_by(STEP as usize) {
+        // Long enough for the kernel to forget that the cgroup was being reclaimed.
+        std::thread::sleep(std::time::Duration::from_millis(1200));
         scanned.scan(first..first + STEP)?;
         cgroup.enter()?;
         looped.scan(0..FILE)?;

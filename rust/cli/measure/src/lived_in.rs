@@ -14,6 +14,16 @@ pub struct LivedIn {
     neighbour: Cgroup,
 }
 
+fn start(
+    name: &str,
+    cgroup: &Cgroup,
+    supervisor: &mut Supervisor,
+    launcher: &Launcher,
+) -> Result<()> {
+    let script = format!("cd \"$SCRATCH\"; exec /proc/{}/exe {name}", process::id());
+    supervisor.script(launcher, RESIDENTS, &Some(script), cgroup)
+}
+
 impl LivedIn {
     pub fn new(plan: &Plan) -> Result<Self> {
         ensure!(!plan.shared_machine, "only a guest can be made lived-in");
@@ -29,17 +39,15 @@ impl LivedIn {
         })
     }
 
+    /// Starts the sleepers. They come before the workload's files, which would leave them no room.
+    pub fn populate(&self, supervisor: &mut Supervisor, launcher: &Launcher) -> Result<()> {
+        start("sleepers", &self.sleepers, supervisor, launcher)
+    }
+
     /// Returns once memory is full.
     pub fn begin(&self, supervisor: &mut Supervisor, launcher: &Launcher) -> Result<()> {
-        for (name, cgroup) in [
-            ("sleepers", &self.sleepers),
-            ("neighbour", &self.neighbour),
-            ("streams", &self.streams),
-        ] {
-            let script = format!("cd \"$SCRATCH\"; exec /proc/{}/exe {name}", process::id());
-            supervisor.script(launcher, RESIDENTS, &Some(script), cgroup)?;
-        }
-        Ok(())
+        start("neighbour", &self.neighbour, supervisor, launcher)?;
+        start("streams", &self.streams, supervisor, launcher)
     }
 
     /// A run that lost a resident was measured on a quieter machine than it says.

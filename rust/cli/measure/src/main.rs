@@ -75,6 +75,9 @@ fn run(plan: &Plan, measurement: &mut Measurement) -> Result<()> {
         if let Some(mglru) = plan.mglru {
             settings.write(LRU_GEN, if mglru { "y" } else { "n" })?;
         }
+        if let Some(state) = &lived_in {
+            state.populate(&mut supervisor, &launcher)?;
+        }
         // What set-up leaves in the cache must be newer than the cold data.
         let (early, late) = match plan.keep_cache {
             true => (lived_in.as_ref(), None),

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
-// Mapping a replica while others open its file for writing, release it, isolate it for migration
-// or free its file: ncc_claim(), pagewise_ncc_will_write(), pagewise_ncc_release(), ncc_reap(),
-// ncc_isolate() and pagewise_ncc_will_free().
+// Mapping a replica while others write to its original in every way, move or remove that, release
+// the replica, isolate it for migration or free its file: ncc_claim(), pagewise_ncc_invalidate(),
+// pagewise_ncc_release(), ncc_reap(), ncc_isolate() and pagewise_ncc_will_free().
 //
 // The replica must be in no page table once the file changes, once it has been reaped, or while it
 // is isolated. Nobody may use the file after it has been freed.
@@ -9,12 +9,14 @@
 #include "locks.pml"
 
 // The replica's state, each change to which is one step under ncc_lock().
-bool live = true, may_be_mapped, flagged, zombie
-bool in_cell = true, reaped, isolated
-bool marked, mapped, changed, freed, folio_lock, pte_lock
+bool live, may_be_mapped, flagged, zombie
+bool in_cell, reaped, isolated
+// The original's.
+bool cached = true, dirty, replica_mapped, folio_lock
+bool mapped, changed, freed, pte_lock
 // The file's nr_replicas, and the tasks that have it open.
 byte counted, users = 3
-byte writers, refs = 1
+byte refs
 
 inline unmap() {
 	lock(pte_lock)
@@ -43,37 +45,52 @@ inline drop() {
 	fi
 }
 
-#define refuse_if(condition) if :: condition -> goto refuse :: else fi
+// pagewise_ncc_will_write() and pagewise_ncc_will_remove().
+inline hook() {
+	if
+#ifdef BREAK_flag_outlasts_replica
+	:: replica_mapped && in_cell
+#else
+	:: replica_mapped
+#endif
+		unmap(); replica_mapped = false; drop()
+	:: else
+	fi
+}
+
+inline lookup() { lock(folio_lock); hook(); drop() }
+
+inline mark_dirty() { dirty = true; drop() }
 
 // A replica can still be live after it has left its cell. Only the original's lock keeps a whole
 // write from passing between the lookup and the claim.
 active proctype fault() {
+	lock(folio_lock)
+	if
+	:: atomic { cached && !dirty && !changed -> live = true; in_cell = true; refs = 1 }
+	:: else
+	fi
+	unlock(folio_lock)
+
 #ifndef BREAK_lock_original
 	lock(folio_lock)
 #endif
 	lock(pte_lock)
 	if
-	:: atomic { in_cell -> refs++ }
+	:: atomic { cached && !dirty && in_cell -> refs++ }
 	:: else -> goto out
 	fi
 	if
 	:: atomic { live && !flagged -> may_be_mapped = true; counted++ }
 	:: else
 	fi
-	marked = true
-#ifndef BREAK_look_for_writers
-	refuse_if(writers > 0)
-#endif
-#ifndef BREAK_second_look_at_mark
-	refuse_if(!marked)
-#endif
+	replica_mapped = true
+	if
 #ifndef BREAK_second_look_at_state
-	refuse_if(!live || !may_be_mapped || flagged)
+	:: !live || !may_be_mapped || flagged -> refs--
 #endif
-	mapped = true
-	goto out
-refuse:
-	refs--
+	:: else -> mapped = true
+	fi
 out:
 	unlock(pte_lock)
 #ifndef BREAK_lock_original
@@ -82,28 +99,50 @@ out:
 	users--
 }
 
-active [2] proctype writer() {
-	writers++
+active proctype writer() {
 	if
-	:: marked
-#ifndef BREAK_unmap_before_clearing
-		unmap()
-		marked = false
-#else
-		marked = false
-		unmap()
+	:: lookup()				// zeroing the end of a file
+		changed = true
+		unlock(folio_lock)
+	:: lookup()				// write(), for which ext4 unlocks the folio
+		unlock(folio_lock)
+		lock(folio_lock)
+#ifndef BREAK_hook_after_write_begin
+		hook()
 #endif
-	:: else
+		changed = true
+		mark_dirty()
+		unlock(folio_lock)
+	:: lock(folio_lock)			// a store through a shared mapping
+#ifndef BREAK_hook_in_write_fault
+		hook()
+#endif
+		changed = true			// by another thread, before this one dirties the folio
+		mark_dirty()
+		unlock(folio_lock)
+	:: lock(folio_lock)			// any write after the original has gone
+#ifndef BREAK_hook_before_removal
+		hook()
+#endif
+		cached = false
+		drop()
+		unlock(folio_lock)
+		changed = true
+	:: skip
 	fi
-	if
-	:: lock(folio_lock); drop(); changed = true; unlock(folio_lock)
-	:: skip					// closed without a write
-	fi
-	d_step { writers--; users-- }
+	users--
 }
 
-// The scan, or a fault in another process.
-active proctype marker() { marked = true }
+// Migration or a split.
+active proctype mover() {
+	lock(folio_lock)
+	drop()
+#ifdef BREAK_flag_moves_along
+	replica_mapped = false
+#endif
+	unlock(folio_lock)
+	users--
+}
 
 active proctype evictor() { drop() }
 

@@ -45,7 +45,7 @@ inline drop() {
 inline lookup_hook() {
 #ifndef BREAK_lookup_hook
 	if
-	:: tracked && !dirty -> lock(i_pages); drop(); tracked = false; unlock(i_pages)
+	:: tracked && !dirty -> drop(); tracked = false
 	:: else
 	fi
 #else

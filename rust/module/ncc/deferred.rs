@@ -122,7 +122,7 @@ fn copy_missed(cx: &Unlocked, table: &Table, node: &Node) {
 }
 
 /// Returns false if the page is still wanted, but is on no LRU list.
-fn copy(table: &Table, node: &Node, pfn: usize) -> bool {
+pub(super) fn copy(table: &Table, node: &Node, pfn: usize) -> bool {
     Rcu::read(|rcu| {
         // With no history left, the page has been copied, freed or written since.
         if !matches!(node.peek(rcu, pfn), Content::Note(Some(_))) {

@@ -17,6 +17,7 @@ tunables!(tunables {
     max_percent: DEFAULT.max_percent as usize, 0..=90;
     min_free_percent: DEFAULT.min_free_percent as usize, 0..=100;
     reclaim_ratio: DEFAULT.reclaim_ratio as usize, 1..=16;
+    displace: DEFAULT.displace as usize, 0..=1;
     defer: DEFAULT.defer as usize, 0..=1;
     write_backoff: DEFAULT.write_backoff as usize, 0..=1;
     promote: DEFAULT.promote as usize, 0..=1;
@@ -38,6 +39,7 @@ counters!(stats {
     evicted,
     promoted,
     rescued,
+    displaced,
     mapped_replicas,
     skipped_filesystem,
     skipped_changing,
@@ -65,6 +67,7 @@ pub(super) fn params() -> Params {
         max_percent: tunables::max_percent.get() as u8,
         min_free_percent: tunables::min_free_percent.get() as u8,
         reclaim_ratio: tunables::reclaim_ratio.get() as u8,
+        displace: tunables::displace.get() == 1,
         defer: tunables::defer.get() == 1,
         write_backoff: tunables::write_backoff.get() == 1,
         promote: tunables::promote.get() == 1,

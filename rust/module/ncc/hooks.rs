@@ -110,6 +110,19 @@ impl Table {
         }
     }
 
+    /// Of the nodes that use enough of the folio, the one that did last.
+    fn claimant(&self, rcu: &Rcu, folio: &Folio) -> Option<usize> {
+        let (folio, params) = (Extent::of(folio), params());
+        let claims = self.nodes.iter().filter_map(|node| {
+            let replicas = folio.frames().filter_map(|pfn| node.glimpse(rcu, pfn));
+            let (copies, idle) = replicas.fold((0, u32::MAX), |(copies, idle), replica| {
+                (copies + 1, idle.min(idle_ms(replica)))
+            });
+            (params.rescues(folio.pages, copies, idle)).then_some((idle, node.id))
+        });
+        claims.min().map(|(_, node)| node)
+    }
+
     fn fault_suits(&self, fault: &Fault) -> bool {
         let vma = fault.vma();
         let starting = just_started(Task::current().rough_cpu_ns(), vma.is_shared());
@@ -220,10 +233,7 @@ impl Replicas for Table {
         if folio.node() == node.id {
             // Note this use even before there is a replica, or one would seem alone.
             if fault.is_marked() {
-                let cell = node.cells.make(rcu, folio.pfn())?;
-                if let Content::Note(then) = cell.peek(rcu) {
-                    cell.note(then, Some(now_ms()));
-                }
+                self.note_use_at_home(rcu, &folio);
             }
             return None;
         }
@@ -255,6 +265,10 @@ impl Replicas for Table {
         }
     }
 
+    fn keeps(&self, rcu: &Rcu, node: usize) -> bool {
+        self.nodes.get(node).is_some_and(|node| node.keeps(rcu))
+    }
+
     fn shrink(&self, rcu: &Rcu, node: usize, wanted: usize, tally: &mut Tally) {
         let Some(node) = self.nodes.get(node) else {
             return;
@@ -264,17 +278,12 @@ impl Replicas for Table {
             return;
         }
         let quota = wanted.saturating_mul(tunables::reclaim_ratio.get());
-        for _ in 0..quota.min(SHRINK_MAX) {
-            match node.take_victim(rcu) {
-                Ok(Some(replica)) => replica.release(tally),
-                Ok(None) => return,
-                // Queues that have gone wrong must not be able to hold the memory.
-                Err(Lost) => {
-                    (self.policy).reject(c_str!("named a victim that is no replica"));
-                    let all = (0..node.cells.leaves()).flat_map(|leaf| node.drain(rcu, leaf));
-                    return all.take(wanted).for_each(|replica| replica.release(tally));
-                }
-            }
+        let taken = node.take_victims(rcu, quota.min(SHRINK_MAX), |replica| replica.release(tally));
+        // Queues that have gone wrong must not be able to hold the memory.
+        if let Err(Lost) = taken {
+            (self.policy).reject(c_str!("named a victim that is no replica"));
+            let all = (0..node.cells.leaves()).flat_map(|leaf| node.drain(rcu, leaf));
+            all.take(wanted).for_each(|replica| replica.release(tally));
         }
     }
 
@@ -287,20 +296,16 @@ impl Replicas for Table {
         }
     }
 
-    /// Of the nodes that use enough of the folio, the one that did last.
     fn heir(&self, rcu: &Rcu, folio: &Folio) -> Option<usize> {
-        if !self.is_tracked(folio.pfn()) || !self.policy.applies_to(folio) {
-            return None;
-        }
-        let (folio, params) = (Extent::of(folio), params());
-        let claims = self.nodes.iter().filter_map(|node| {
-            let replicas = folio.frames().filter_map(|pfn| node.glimpse(rcu, pfn));
-            let (copies, idle) = replicas.fold((0, u32::MAX), |(copies, idle), replica| {
-                (copies + 1, idle.min(idle_ms(replica)))
-            });
-            (params.rescues(folio.pages, copies, idle)).then_some((idle, node.id))
-        });
-        claims.min().map(|(_, node)| node)
+        let exempt = !self.policy.applies_to(folio);
+        let tracked = !exempt && self.is_tracked(folio.pfn());
+        let home = self.nodes.get(folio.node())?;
+        let claimant = tracked.then(|| self.claimant(rcu, folio)).flatten();
+        let heir = claimant.or_else(|| home.spares(folio, exempt).then_some(home.id));
+        // Without replicas, nothing would be evicted while another node has room.
+        let displaced = home.lease().is_displacing() && !exempt && !folio.is_swap_backed();
+        let roomy = |node: &&Node| node.id != home.id && node.has_plenty();
+        heir.or_else(|| displaced.then(|| Some(self.nodes.iter().find(roomy)?.id))?)
     }
 
     fn mapped(&self, rcu: &Rcu, folio: &Folio, drop: bool) -> bool {

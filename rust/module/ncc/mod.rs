@@ -12,7 +12,9 @@
 
 mod deferred;
 mod files;
+mod follow;
 mod hooks;
+mod lease;
 mod node;
 mod scan;
 mod slots;
@@ -29,8 +31,9 @@ use table::Table;
 /// The policy while it is on. The workers stop before the hooks go.
 pub(crate) struct Ncc {
     _scanner: Worker,
-    _reviewer: Worker,
+    _reviewers: KVec<Worker>,
     _copiers: KVec<Worker>,
+    _displacers: KVec<Worker>,
     _hooks: Registration<Table>,
     table: Arc<Table>,
 }
@@ -48,9 +51,10 @@ impl Policy for Ncc {
         let table = Arc::new(Table::new(cx, id)?, GFP_KERNEL)?;
         Ok(Self {
             _copiers: deferred::start(&table)?,
+            _displacers: lease::start(&table)?,
             _hooks: replicas::register(id, table.clone())?,
-            _reviewer: worker::start(table.clone())?,
-            _scanner: scan::start(table.clone())?,
+            _reviewers: worker::start(&table)?,
+            _scanner: follow::start(table.clone())?,
             table,
         })
     }

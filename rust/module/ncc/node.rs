@@ -4,6 +4,7 @@
 
 use super::deferred::Deferred;
 use super::files::{params, skip, stats};
+use super::lease::Lease;
 use super::slots::{Chunk, Chunks};
 use crate::policy::ncc::{
     self as policy, Admission, Handle, History, Queues, Room, Stamp, QUIET_MS,
@@ -21,6 +22,8 @@ use kernel::prelude::*;
 pub(super) const LEAF: usize = Sparse::<Cell>::LEAF;
 /// The most decay to do with interrupts off.
 const DECAY_MAX: usize = 64;
+/// The most replicas to take out in one hold of the lock.
+pub(super) const VICTIMS: usize = 16;
 
 #[inline]
 pub(super) fn stamp(word: usize) -> Stamp {
@@ -76,11 +79,12 @@ struct Stock {
     capacity: AtomicUsize,
     /// The node's memory, as of the last tick.
     pages: AtomicUsize,
-    /// Whether reclaim ran in the last [`QUIET_MS`] or so, and when.
+    /// Whether reclaim wanted replicas in the last [`QUIET_MS`] or so, and when.
     tight: AtomicBool,
     reclaimed_ms: AtomicU32,
     /// Whether the cap has refused a replica since the last tick.
     refused: AtomicBool,
+    lease: Lease,
 }
 
 /// The queues count replicas, but name none that is in its cell.
@@ -90,6 +94,7 @@ impl Node {
     pub(super) fn new(cx: &Unlocked, id: usize, frames: usize) -> Result<Self> {
         let pages = machine::node_pages(id);
         let queues = Queues::new(Chunks::new(pages)?);
+        let lease = Lease::new(id)?;
         let stock = pin_init!(Stock {
             queues <- new_irq_lock!(queues, "pagewise_ncc_queues"),
             replicas: AtomicUsize::new(0),
@@ -98,6 +103,7 @@ impl Node {
             tight: AtomicBool::new(false),
             reclaimed_ms: AtomicU32::new(0),
             refused: AtomicBool::new(false),
+            lease,
         });
         Ok(Self {
             id,
@@ -115,7 +121,11 @@ impl Node {
         self.cells.bytes() + self.stock.queues.lock().slots().bytes()
     }
 
-    fn pages(&self) -> usize {
+    pub(super) fn lease(&self) -> &Lease {
+        &self.stock.lease
+    }
+
+    pub(super) fn pages(&self) -> usize {
         self.stock.pages.load(Relaxed)
     }
 
@@ -145,26 +155,34 @@ impl Node {
         self.get(rcu, pfn).as_ref().map_or(0, take_hits)
     }
 
-    /// Whether the node may take another replica. If not, a counter says why.
-    pub(super) fn admit(&self) -> bool {
-        let spare = spare_pages(self.id);
-        if spare == 0 {
+    /// Whether the node may take a replica of page `pfn`. If not, a counter says why.
+    pub(super) fn admit(&self, rcu: &Rcu, pfn: usize) -> bool {
+        let proven = || match self.peek(rcu, pfn) {
+            Content::Note(note) => as_history(note).is_proven(params().threshold),
+            Content::Replica(_) => false,
+        };
+        let (spare, may_displace) = (spare_pages(self.id), self.lease().is_open() && proven());
+        if spare == 0 && !may_displace {
             skip(self.id, Skip::Memory, 1);
             return false;
         }
-        let admitted = self.has_room(spare);
+        let admitted = self.has_room(spare, may_displace);
         trace_admit(self.id, spare, admitted);
         admitted
     }
 
-    fn has_room(&self, spare: usize) -> bool {
+    fn has_room(&self, spare: usize, may_displace: bool) -> bool {
         let stock = &self.stock;
         let admission = params().admit(Room {
             pages: self.pages(),
             replicas: self.replicas(),
             spare,
             reclaimed: stock.tight.load(Relaxed),
+            may_displace,
         });
+        if admission == Admission::Displacing {
+            self.ask_for_room(spare);
+        }
         if admission == Admission::AtCap {
             if !stock.refused.load(Relaxed) {
                 stock.refused.store(true, Relaxed);
@@ -172,7 +190,7 @@ impl Node {
             stats::skipped_cap.inc();
             return false;
         }
-        let room = admission == Admission::Granted && self.reserve_slot();
+        let room = admission != Admission::NoMemory && self.reserve_slot();
         if !room {
             stats::skipped_memory.inc();
         }
@@ -273,15 +291,37 @@ impl Node {
         self.stock.queues.lock().victim(|pfn| self.hits(rcu, pfn))
     }
 
-    /// Takes that replica out. `None` only if the node has none.
-    pub(super) fn take_victim(&self, rcu: &Rcu) -> Result<Option<Replica>, Lost> {
-        let mut queues = self.stock.queues.lock();
-        if queues.count() == 0 {
-            return Ok(None);
+    /// Hands the next `count` such replicas to `release`, or all that there are. It runs without
+    /// the lock, so several CPUs can free their batches side by side.
+    pub(super) fn take_victims(
+        &self,
+        rcu: &Rcu,
+        count: usize,
+        mut release: impl FnMut(Replica),
+    ) -> Result<(), Lost> {
+        let mut left = count.min(self.replicas());
+        while left > 0 {
+            let (mut batch, mut looks) = ([const { None }; VICTIMS], 0);
+            let mut queues = self.stock.queues.lock();
+            left = left.min(queues.count());
+            let taken = batch.iter_mut().try_for_each(|place| {
+                // Replicas that are in use get reprieves, which also take time.
+                if left > 0 && looks < 2 * VICTIMS {
+                    let hits = |pfn| {
+                        looks += 1;
+                        self.hits(rcu, pfn)
+                    };
+                    let (victim, _) = queues.victim(hits)?;
+                    *place = Some(self.take_from(&mut queues, rcu, victim.key, Cause::Evicted)?);
+                    left -= 1;
+                }
+                Some(())
+            });
+            drop(queues);
+            batch.into_iter().flatten().for_each(&mut release);
+            taken.ok_or(Lost)?;
         }
-        let (victim, _) = queues.victim(|pfn| self.hits(rcu, pfn)).ok_or(Lost)?;
-        let replica = self.take_from(&mut queues, rcu, victim.key, Cause::Evicted);
-        replica.map(Some).ok_or(Lost)
+        Ok(())
     }
 
     /// Takes a leaf's replicas out, whatever the queues say.
@@ -360,7 +400,7 @@ impl Node {
             while self.spare_chunk().is_some() {
                 cx.pause();
             }
-            if spare_pages(self.id) <= params().plenty(self.pages()) {
+            if !self.has_plenty() {
                 self.prune(cx);
             }
         }

@@ -1,105 +1,82 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Following processes that no longer fault.
+//! The scan of one process's read-only file mappings.
 //!
-//! This walks read-only file mappings a little at a time, looking for pages that are in use but on
-//! another node than the process. Such a page is moved, or is unmapped so that the process's own
-//! next fault maps a replica.
+//! It looks for pages that are in use, but perhaps from another node. Such a page is moved, or is
+//! unmapped so that the next fault maps the faulting thread's own copy.
 
+use super::deferred;
+use super::node::{as_history, Node};
+use super::table::Table;
 use super::worker::{add_for, move_to};
-use super::{files::params, node::Node, table::Table};
-use crate::policy::ncc::{worth_scanning, Place, Use, Verdict};
+use crate::policy::ncc::{Place, Use, Verdict};
 use crate::sys::context::{MaySleep, Rcu};
 use crate::sys::hooks::replicas::{refault, suits, Extent};
-use crate::sys::mm::{Entry, Locked, Mapping, Mm, TABLE_ORDER};
-use crate::sys::task::{processes, Among, Task};
-use crate::sys::{folio::Folio, machine, migrate::Batch, work::Worker};
+use crate::sys::mm::{Entry, Locked, Mapping, Mm};
+use crate::sys::{folio::Folio, migrate::Batch, replica::Content};
 use core::ops::ControlFlow::{self, Break, Continue};
 use core::ops::Range;
-use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
+use kernel::{page::PAGE_SIZE, prelude::*};
 
-/// What looking at a process and at a mapping costs, in page-table entries.
-const PROCESS_COST: usize = 64;
+/// What looking at a mapping costs, in page-table entries.
 const MAPPING_COST: usize = 4;
-const TABLE_PAGES: usize = 1 << TABLE_ORDER;
 
-/// Where the next round resumes.
-#[derive(Default)]
-struct Cursor {
-    pid: i32,
-    address: usize,
-}
-
-pub(super) fn start(table: Arc<Table>) -> Result<Worker> {
-    let mut cursor = Cursor::default();
-    Worker::periodic(move |cx| {
-        let budget = params().scan_pages as usize;
-        if params().may_map() && budget > 0 && machine::nodes_with_memory() > 1 {
-            cursor = round(cx, &table, &cursor, budget);
-        }
-        params().scan_ms
-    })
-}
-
-/// Looks at about `budget` entries, and at none twice.
-fn round(cx: &MaySleep, table: &Table, from: &Cursor, mut budget: usize) -> Cursor {
-    let mut unfinished = None;
-    let pid = processes(cx, Among::Pids(from.pid), |task, mm| {
-        let pid = task.ids().1 as i32;
-        let address = if pid == from.pid { from.address } else { 0 };
-        budget = budget.saturating_sub(PROCESS_COST);
-        let rest = scan_process(cx, table, (task, mm), address, &mut budget);
-        unfinished = rest.map(|address| Cursor { pid, address });
-        match unfinished.is_some() || budget == 0 {
-            true => Break(()),
-            false => Continue(()),
-        }
-    });
-    unfinished.unwrap_or(Cursor { pid, address: 0 })
-}
-
-/// Returns the address with which to go on, unless the process is done with.
-fn scan_process(
-    cx: &MaySleep,
-    table: &Table,
-    (task, mm): (&Task, &Mm),
-    address: usize,
-    budget: &mut usize,
-) -> Option<usize> {
-    if !worth_scanning(task.age_ns()) {
-        return None;
-    }
-    let place = Place::find(|report| task.threads(&mut |thread| report(thread.node())))?;
-    if !task.may_use(place.node) || !table.policy.applies_to(mm) {
-        return None;
-    }
-    let mut scan = Scan {
-        table,
-        node: table.nodes.get(place.node)?,
-        place: &place,
-        aged: false,
-        tested: None,
-    };
-    let rest = scan.mappings(&mm.try_lock(cx).ok()?, address, budget);
-    // A page that stays in the TLB would never be marked accessed again.
-    if scan.aged {
-        mm.flush(cx);
-    }
-    rest.break_value()
-}
-
-/// The scan of one process.
-struct Scan<'a> {
+pub(super) struct Scan<'a> {
     table: &'a Table,
-    node: &'a Node,
     place: &'a Place,
+    /// The process's node, unless it is busy on several.
+    sole: Option<&'a Node>,
     /// Whether an accessed bit has been cleared on a page that may stay mapped.
     aged: bool,
     /// The last folio of this page table that [`Self::is_alone`] was asked about, and the answer.
     tested: Option<(usize, bool)>,
+    /// The pages of this page table that are about to be moved.
+    moving: usize,
+    /// The frames of this page table that have earned replicas. The first `copying` are filled.
+    earned: &'a mut [usize],
+    /// For a process on several nodes, this counts on through its page tables.
+    copying: usize,
 }
 
-impl Scan<'_> {
+impl<'a> Scan<'a> {
+    pub(super) fn new(table: &'a Table, place: &'a Place, earned: &'a mut [usize]) -> Self {
+        let first = table.nodes.iter().find(|node| place.has(node.id));
+        Self {
+            table,
+            place,
+            sole: first.filter(|_| !place.is_spread()),
+            aged: false,
+            tested: None,
+            moving: 0,
+            earned,
+            copying: 0,
+        }
+    }
+
+    /// Returns the address with which to go on, unless the process is done with.
+    pub(super) fn run(
+        mut self,
+        cx: &MaySleep,
+        mm: &Mm,
+        from: usize,
+        budget: &mut usize,
+    ) -> Option<usize> {
+        let rest = match mm.try_lock(cx) {
+            Ok(locked) => self.mappings(&locked, from, budget),
+            Err(error) => return (error == EBUSY && from > 0).then_some(from),
+        };
+        // A page that stays in the TLB would never be marked accessed again.
+        if self.aged {
+            mm.flush(cx);
+        }
+        rest.break_value()
+    }
+
+    fn busy_nodes(&self) -> impl Iterator<Item = &'a Node> {
+        let place = self.place;
+        (self.table.nodes.iter()).filter(move |node| place.has(node.id))
+    }
+
     fn mappings(&mut self, mm: &Locked<'_>, from: usize, budget: &mut usize) -> ControlFlow<usize> {
         for mapping in mm.mappings(from) {
             *budget = budget.saturating_sub(MAPPING_COST);
@@ -120,66 +97,139 @@ impl Scan<'_> {
 
     /// Scans and acts on the mapping's first page table from `address` on. Returns its range.
     fn page_table(&mut self, mapping: &Mapping<'_>, address: usize) -> Option<Range<usize>> {
-        self.tested = None;
+        let copying = self.copying;
+        (self.tested, self.moving) = (None, 0);
         Batch::with(mapping.context(), |batch| {
-            let mut unmap = [false; TABLE_PAGES];
+            // One range, since each costs a TLB shootdown.
+            let mut unmap: Option<Range<usize>> = None;
             let walked = mapping.walk(address..mapping.end(), |entry| {
                 if self.entry(entry, batch) {
-                    let first = entry.address() / PAGE_SIZE % TABLE_PAGES;
-                    let pages = unmap.iter_mut().skip(first).take(entry.pages());
-                    pages.for_each(|page| *page = true);
+                    let (start, bytes) = (entry.address(), entry.pages() * PAGE_SIZE);
+                    unmap.get_or_insert(start..start).end = start + bytes;
                 }
                 Continue(())
             })?;
-            let mut start = walked.range.start & !(TABLE_PAGES * PAGE_SIZE - 1);
-            for run in unmap.chunk_by(bool::eq) {
-                let end = start + run.len() * PAGE_SIZE;
-                if run.first() == Some(&true) {
-                    refault(mapping, start..end);
-                }
-                start = end;
+            if self.moving > 0 || self.copying > copying {
+                let share = self.copying.checked_div(self.busy_nodes().count());
+                let wanted = self.moving + share.unwrap_or(0);
+                (self.busy_nodes()).for_each(|node| node.make_room(mapping.context(), wanted));
             }
-            move_to(self.node, batch);
+            if let Some(node) = self.sole {
+                move_to(node, batch);
+                // By the next fault, others would have taken the room.
+                for &pfn in self.earned.iter().take(core::mem::take(&mut self.copying)) {
+                    deferred::copy(self.table, node, pfn);
+                }
+            }
+            if let Some(range) = unmap {
+                refault(mapping, range);
+            }
             Some(walked.range)
         })
     }
 
     /// Returns whether to unmap the entry. A folio that is to move goes into `batch`.
     fn entry(&mut self, entry: &Entry, batch: &mut Batch<'_>) -> bool {
-        let (node, folio) = (self.node, entry.folio());
-        if !entry.is_young() || folio.node() == node.id || folio.is_anon() || !entry.harvest() {
+        let folio = entry.folio();
+        if !entry.is_young() || folio.is_anon() {
             return false;
         }
-        // Another node's, from before the process moved.
+        let settled = match self.sole {
+            Some(node) => folio.node() == node.id,
+            None => !self.place.probes && self.has_been_asked(entry),
+        };
+        if settled || !entry.harvest() {
+            return false;
+        }
         if folio.is_replica() {
             return true;
         }
         self.aged = true;
-        if folio.is_dirty() {
-            return false;
+        !folio.is_dirty()
+            && Rcu::read(|rcu| match self.sole {
+                Some(node) => self.follow(rcu, node, entry, batch),
+                None => self.probe(rcu, entry),
+            })
+    }
+
+    /// Whether a process on several nodes has had its chance to map the right copy.
+    fn has_been_asked(&self, entry: &Entry) -> bool {
+        let (folio, pfn) = (entry.folio(), entry.pfn());
+        let at_busy_node = self.place.has(folio.node());
+        if folio.is_replica() {
+            return at_busy_node;
         }
+        let mut others = self.busy_nodes().filter(|node| node.id != folio.node());
         Rcu::read(|rcu| {
-            let alone = self.is_alone(rcu, folio);
-            let usage = Use::Sample { alone };
-            match (self.table).note_mapped(rcu, (node, entry.pfn()), folio, usage) {
-                Verdict::Wait => false,
-                Verdict::Move => {
-                    add_for(node, batch, folio);
-                    false
-                }
-                _ => node.glimpse(rcu, entry.pfn()).is_some() || node.admit(),
-            }
+            others.all(|node| match node.peek(rcu, pfn) {
+                Content::Replica(_) => at_busy_node,
+                Content::Note(note) => as_history(note).has_been_asked(),
+            })
         })
     }
 
-    /// Whether moving the folio takes it from nobody: no other process, node or thread.
+    /// The process's only node has used a remote original.
+    fn follow(&mut self, rcu: &Rcu, node: &Node, entry: &Entry, batch: &mut Batch<'_>) -> bool {
+        let folio = entry.folio();
+        let alone = self.is_alone(rcu, folio);
+        match (self.table).note_mapped(rcu, (node, entry.pfn()), folio, Use::Sample { alone }) {
+            Verdict::Wait => false,
+            Verdict::Move => {
+                if add_for(node, batch, folio) {
+                    self.moving += folio.pages();
+                }
+                false
+            }
+            _ => self.offer(rcu, node, entry),
+        }
+    }
+
+    /// One of the process's nodes has used an original.
+    fn probe(&mut self, rcu: &Rcu, entry: &Entry) -> bool {
+        let (folio, probes) = (entry.folio(), self.place.probes);
+        let mut unmap = false;
+        for node in self.busy_nodes().filter(|node| node.id != folio.node()) {
+            let (page, usage) = ((node, entry.pfn()), Use::SampleAmong { probes });
+            unmap |= match node.glimpse(rcu, entry.pfn()) {
+                Some(_) => probes || !self.place.has(folio.node()),
+                None => {
+                    self.table.note_mapped(rcu, page, folio, usage) != Verdict::Wait
+                        && self.offer(rcu, node, entry)
+                }
+            };
+        }
+        // It may be its own node's too, and must not be promoted at once.
+        if unmap && self.place.has(folio.node()) {
+            self.table.note_use_at_home(rcu, folio);
+        }
+        unmap
+    }
+
+    /// Lets the node's next fault on the entry map replicas. Returns false if it can have none.
+    fn offer(&mut self, rcu: &Rcu, node: &Node, entry: &Entry) -> bool {
+        if node.glimpse(rcu, entry.pfn()).is_some() {
+            return true;
+        }
+        let frames = entry.pfn()..entry.pfn() + entry.pages();
+        for pfn in frames.clone() {
+            (self.table).note_mapped(rcu, (node, pfn), entry.folio(), Use::Earned);
+        }
+        let admitted = node.admit(rcu, entry.pfn());
+        if admitted {
+            let places = self.earned.iter_mut().skip(self.copying);
+            places.zip(frames).for_each(|(place, pfn)| *place = pfn);
+            self.copying += entry.pages();
+        }
+        admitted
+    }
+
+    /// Whether moving the folio takes it from nobody: no other process or node.
     fn is_alone(&mut self, rcu: &Rcu, folio: &Folio) -> bool {
         let extent = Extent::of(folio);
         if let Some((_, alone)) = self.tested.filter(|&(pfn, _)| pfn == extent.pfn) {
             return alone;
         }
-        let alone = !self.place.has_thread_on(extent.node)
-            && !folio.is_shared()
+        let alone = !folio.is_shared()
             && self.table.replicas_of(rcu, extent).next().is_none()
             && self.table.policy.applies_to(folio);
         self.tested = Some((extent.pfn, alone));

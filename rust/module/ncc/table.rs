@@ -22,10 +22,12 @@ pub(super) struct Table {
     /// By node id.
     pub(super) nodes: KVVec<Node>,
     /// A bit for the first frame of each folio that may have something in a cell. It is cleared
-    /// only under the file's `i_pages` lock, once no replica is left.
+    /// only under the folio's lock or its file's `i_pages` lock, once no replica is left.
     tracked: Array<AtomicUsize>,
     /// The note that a page's first read leaves, or 0 if that read needs more thought.
     first_read: AtomicU32,
+    /// When a worker last had every CPU's batches emptied.
+    pub(super) settled_ms: AtomicU32,
 }
 
 /// How long a replica has gone unused.
@@ -45,6 +47,7 @@ impl Table {
             nodes: try_each(machine::nodes(), |id| Node::new(cx, id, frames))?,
             tracked: Array::new(frames.div_ceil(WORD_BITS), AtomicUsize::default)?,
             first_read: AtomicU32::new(0),
+            settled_ms: AtomicU32::new(now_ms().wrapping_sub(LONG_AGO_MS)),
         };
         table.retune();
         Ok(table)
@@ -119,8 +122,9 @@ impl Table {
         if history == as_history(note) {
             return verdict;
         }
-        // On a full node a history would lead nowhere.
-        let make = || (spare_pages(node.id) > 0).then(|| node.cells.make(rcu, pfn))?;
+        // On a node with no memory to give, a history would lead nowhere.
+        let has_room = || node.lease().is_open() || spare_pages(node.id) > 0;
+        let make = || has_room().then(|| node.cells.make(rcu, pfn))?;
         let Some(cell) = node.cells.get(rcu, pfn).or_else(make) else {
             skip(node.id, Skip::Memory, 1);
             return Verdict::Wait;
@@ -146,6 +150,15 @@ impl Table {
         }
     }
 
+    /// Notes that a folio's own node is using it.
+    pub(super) fn note_use_at_home(&self, rcu: &Rcu, folio: &Folio) -> Option<()> {
+        let cell = self.nodes.get(folio.node())?.cells.make(rcu, folio.pfn())?;
+        if let Content::Note(then) = cell.peek(rcu) {
+            cell.note(then, Some(now_ms()));
+        }
+        Some(())
+    }
+
     /// Copies a page to a node. If it cannot, a counter says why.
     pub(super) fn replicate(
         &self,
@@ -153,7 +166,7 @@ impl Table {
         (node, pfn): (&Node, usize),
         original: Original<'_>,
     ) -> Option<Shared> {
-        if !node.admit() {
+        if !node.admit(rcu, pfn) {
             return None;
         }
         let mut shared = None;
@@ -190,7 +203,7 @@ impl Table {
         self.nodes.get(folio.node())?.cells.make(rcu, folio.pfn())
     }
 
-    /// Drops a folio's replicas. The `i_pages` lock is held, so no other can be published.
+    /// Drops a folio's replicas. Its lock or the `i_pages` lock is held, so no other can be published.
     pub(super) fn forget(&self, rcu: &Rcu, folio: Extent, cause: Cause) {
         let mut left = false;
         for node in self.nodes.iter() {

@@ -16,6 +16,7 @@ tunables!(tunables {
     sort_percent: Tuning::DEFAULT.sort_percent, 0..=50;
     exchange_caches: Tuning::DEFAULT.exchange_caches, 0..=64;
     spare_small: Tuning::DEFAULT.spare_small as usize, 0..=1;
+    recolor: 1, 0..=1;
     large_folios: Tuning::DEFAULT.large_folios as usize, 0..=1;
     rebuild_huge: Tuning::DEFAULT.rebuild_huge as usize, 0..=1;
 });
@@ -28,6 +29,7 @@ counters!(stats {
     uncolored,
     exchanged,
     respread,
+    recolored,
     sorted,
     drained,
     packed,

@@ -3,11 +3,13 @@
 //! The calls from the page allocator and the page cache.
 
 use super::files::{stats, tunables};
+use super::reuse::retag;
 use super::table::{Table, View};
-use crate::policy::srm::{Choice, FilePage, Lane, Notice, Purpose, Request, MAX_GRANT};
+use crate::policy::srm::{Choice, FilePage, Lane, Notice, Purpose, Request, Stage, MAX_GRANT};
 use crate::sys::context::{MaySleep, Rcu};
 use crate::sys::hooks::colors::{trace_place, Colors, Wanted};
 use crate::sys::{file::File, free::FreePage, task::Task, zone::Zone};
+use core::ops::Range;
 use kernel::{c_str, prelude::*};
 
 #[inline]
@@ -35,6 +37,13 @@ impl Table {
             _ if file.is_code(index) => Purpose::Reused,
             _ => Purpose::Read(page),
         };
+        retag(file, |tag| {
+            // The data pages of a running program do not send it back to be set free again.
+            if !(matches!(purpose, Purpose::Reused) || tag.stage == Stage::Free && file.is_mapped())
+            {
+                *tag = self.algorithm.placed(*tag);
+            }
+        });
         self.begin(notice, purpose);
     }
 
@@ -43,10 +52,14 @@ impl Table {
         let notice = Notice {
             lane: Lane::Other,
             task: Task::current().address(),
-            ..Notice::default()
+            file: match purpose {
+                Purpose::Scanned(page) => page.file,
+                _ => 0,
+            },
+            index: 0,
         };
-        // Only pages that take colours in turn can share one answer.
-        if !(matches!(purpose, Purpose::Reused) && self.continues(notice)) {
+        // Only pages that take colours in turn, or one colour, can share one answer.
+        if !(matches!(purpose, Purpose::Reused | Purpose::Scanned(_)) && self.continues(notice)) {
             self.begin(notice, purpose);
         }
     }
@@ -162,11 +175,15 @@ impl Colors for Table {
         limit
     }
 
-    fn read(&self, cx: Option<&MaySleep>, file: &File) {
-        let (id, size) = (file.id(), file.pages());
-        let hot = tunables::spare_small.get() != 0 && self.algorithm.reread(id, size);
-        if hot && cx.is_some_and(|cx| self.respread(cx, file, size)) {
-            self.algorithm.spread(id);
+    fn read(&self, cx: Option<&MaySleep>, file: &File, bytes: Range<usize>, in_order: bool) {
+        if let Some(cx) = cx {
+            self.note_read(cx, file, bytes, in_order);
+        }
+    }
+
+    fn map(&self, cx: Option<&MaySleep>, file: &File, address: usize, code: bool) {
+        if let Some(cx) = cx {
+            self.note_mapping(cx, file, address, code);
         }
     }
 

@@ -19,6 +19,7 @@ mod hooks;
 mod moves;
 mod pool;
 mod rebuild;
+mod reuse;
 mod table;
 mod worker;
 

@@ -4,10 +4,11 @@
 
 use super::files::{self, stats};
 use super::pool::Pool;
+use super::reuse::{Watch, WATCHES};
 use crate::policy::srm::{self, Event, Geometry, Host, Search, Streams, Tuning, ZoneState};
 use crate::sys::heap::{try_each, Heap};
 use crate::sys::hooks::colors::{trace_work, Work};
-use crate::sys::{percpu::PerCpu, policy::PolicyId, zone::Zone};
+use crate::sys::{machine::now_ms, percpu::PerCpu, policy::PolicyId, zone::Zone};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::prelude::*;
 
@@ -38,9 +39,17 @@ pub(super) struct Table {
     pub(super) local: PerCpu<Local>,
     /// The number of the next frame that an exchange tries.
     pub(super) next_probe: AtomicU32,
+    pub(super) watches: KVVec<Watch>,
     /// By zone id. A zone that had no memory at the start has none.
     pools: KVVec<Option<Pool>>,
     closing: AtomicBool,
+}
+
+/// Files keep their tags while the module is away, so its first epoch comes from the clock.
+fn next_epoch() -> u8 {
+    static EPOCH: AtomicU32 = AtomicU32::new(0);
+    _ = EPOCH.compare_exchange(0, now_ms(), Relaxed, Relaxed);
+    EPOCH.fetch_add(1, Relaxed) as u8
 }
 
 impl Table {
@@ -48,7 +57,8 @@ impl Table {
         let pool = |id| Zone::with_id(id).map(|zone| Pool::new(zone, geometry));
         Ok(Self {
             id,
-            algorithm: srm::Srm::new(geometry, Zone::ids()).ok_or(ENOMEM)?,
+            algorithm: srm::Srm::in_epoch(geometry, Zone::ids(), next_epoch()).ok_or(ENOMEM)?,
+            watches: try_each(WATCHES, |_| Ok(Watch::default()))?,
             next_probe: AtomicU32::new(0),
             pools: try_each(Zone::ids(), |id| pool(id).transpose())?,
             local: PerCpu::new(|cpu| Local {

@@ -37,13 +37,14 @@ impl Workers {
         }
         let table = table.clone();
         Ok(Self {
-            _clock: Worker::periodic(move |_| tick(&table))?,
+            _clock: Worker::periodic(move |cx| tick(cx, &table))?,
             _zones: zones,
         })
     }
 }
 
-fn tick(table: &Table) -> u32 {
+fn tick(cx: &MaySleep, table: &Table) -> u32 {
+    table.review_mappings(cx);
     (table.algorithm).tick(|id| table.pool(id).map(|pool| View { pool }));
     TICK_MS
 }

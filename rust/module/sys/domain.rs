@@ -17,6 +17,10 @@ const FILE: [u32; 2] = [
     bindings::node_stat_item_NR_ACTIVE_FILE,
     bindings::node_stat_item_NR_INACTIVE_FILE,
 ];
+const UNWRITTEN: [u32; 2] = [
+    bindings::node_stat_item_NR_FILE_DIRTY,
+    bindings::node_stat_item_NR_WRITEBACK,
+];
 /// What a cgroup is charged for that reclaim does not scan.
 const FIXED: [u32; 3] = [
     raw::PW_MEMCG_KMEM,
@@ -92,6 +96,13 @@ impl Domain {
     pub(crate) fn of_zone(zone: &Zone) -> &'static Self {
         // SAFETY: The node has been online, and its domain is never freed.
         unsafe { Self::borrow(raw::pagewise_domain(ptr::null_mut(), zone.node() as i32)) }
+    }
+
+    /// That of a node, if it is online.
+    pub(crate) fn of_node(node: usize) -> Option<&'static Self> {
+        let nid = machine::online(node)?;
+        // SAFETY: The node is online, and its domain is never freed.
+        Some(unsafe { Self::borrow(raw::pagewise_domain(ptr::null_mut(), nid)) })
     }
 
     /// Null for a node.
@@ -194,6 +205,17 @@ impl Domain {
     pub(crate) fn unmapped_cache(&self) -> usize {
         let mapped = self.sum(&[bindings::node_stat_item_NR_FILE_MAPPED]);
         self.sum(&FILE).saturating_sub(mapped)
+    }
+
+    /// What it could drop without writing or unmapping anything.
+    pub(crate) fn droppable_cache(&self) -> usize {
+        self.unmapped_cache().saturating_sub(self.sum(&UNWRITTEN))
+    }
+
+    /// Pages that a node's reclaim evicted and that came back soon, while some policy was on.
+    pub(crate) fn prompt_refaults(&self) -> usize {
+        // SAFETY: The domain is valid, by the type's invariant.
+        unsafe { raw::pagewise_domain_refaults(self.0.get()) }
     }
 
     /// Since boot.

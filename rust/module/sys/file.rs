@@ -66,6 +66,26 @@ impl File {
         }
     }
 
+    #[cfg(CONFIG_PAGEWISE_SRM)]
+    pub(crate) fn is_mapped(&self) -> bool {
+        // SAFETY: The file is valid.
+        unsafe { raw::pw_file_mapped(self.raw()) }
+    }
+
+    /// A word of the colouring policy's own, which starts as 0 and lasts as long as the inode.
+    #[cfg(CONFIG_PAGEWISE_SRM)]
+    #[inline]
+    pub(crate) fn tag(&self) -> u32 {
+        // SAFETY: The file is valid.
+        unsafe { raw::pw_file_tag(self.raw()) }
+    }
+
+    #[cfg(CONFIG_PAGEWISE_SRM)]
+    pub(crate) fn set_tag(&self, tag: u32) {
+        // SAFETY: The file is valid, and the store is atomic.
+        unsafe { raw::pw_file_set_tag(self.raw(), tag) }
+    }
+
     /// The cached folio that holds a page.
     pub(crate) fn folio(&self, index: usize) -> Option<ARef<Folio>> {
         // SAFETY: The file is valid, and the function returns a reference or null.

@@ -89,6 +89,8 @@ impl Folio {
     getters! {
         /// Its first frame.
         pfn -> usize = pw_page_pfn;
+        /// Or has had since it was last written.
+        has_mapped_replica -> bool = pw_folio_replica_mapped;
         node -> usize = pw_folio_nid;
         is_anon -> bool = pw_folio_anon;
         is_mapped -> bool = pw_folio_mapped;
@@ -147,6 +149,12 @@ impl Folio {
         self.take_hint(bindings::pageflags_PG_referenced);
     }
 
+    /// Makes a folio that has been reused look as if it had just been used for the first time.
+    pub(crate) fn start_afresh(&self) {
+        self.take_hint(bindings::pageflags_PG_workingset);
+        (self.flags()).fetch_or(1 << bindings::pageflags_PG_referenced, Relaxed);
+    }
+
     pub(crate) fn mark_idle(&self) {
         self.flags()
             .fetch_or(1 << bindings::pageflags_PG_idle, Relaxed);
@@ -163,6 +171,11 @@ pub(crate) struct Held(ARef<Folio>);
 impl Held {
     pub(crate) fn new(folio: &Folio) -> Self {
         Self(folio.into())
+    }
+
+    /// Takes over a reference.
+    pub(crate) fn adopt(folio: ARef<Folio>) -> Self {
+        Self(folio)
     }
 
     /// How many of `pages` hold only zeros. `None` unless it is anonymous and not poisoned, since

@@ -190,7 +190,7 @@ HELPER(pid_t, pid_nr, (struct pid *pid), pid_nr(pid))
 HELPER(void, for_each_thread,
 	(struct task_struct *task, void (*fn)(void *, struct task_struct *), void *data),
 	({ struct task_struct *thread; guard(rcu)(); for_each_thread(task, thread) fn(data, thread); }))
-HELPER(int, task_node, (struct task_struct *task), cpu_to_mem(task_cpu(task)))
+HELPER(int, task_node, (struct task_struct *task), pagewise_ncc_home(cpu_to_node(task_cpu(task))))
 HELPER(int, task_nice, (struct task_struct *task), task_nice(task))
 HELPER(unsigned int, task_state, (struct task_struct *task), READ_ONCE(task->__state))
 HELPER(u64, task_cpu_ns, (struct task_struct *task), task_sched_runtime(task))
@@ -252,6 +252,7 @@ HELPER(bool, folio_on, (struct folio *folio, struct lruvec *lruvec),
 	folio_matches_lruvec(folio, lruvec))
 HELPER(bool, page_is_zero, (struct folio *folio, unsigned long index),
 	!memchr_inv(folio_address(folio) + index * PAGE_SIZE, 0, PAGE_SIZE))
+HELPER(bool, folio_replica_mapped, (struct folio *folio), folio_test_replica_mapped(folio))
 HELPER(struct folio *, file_folio, (struct address_space *mapping, pgoff_t index),
 	({ struct folio *folio = filemap_get_folio(mapping, index); IS_ERR(folio) ? NULL : folio; }))
 HELPER(unsigned long, file_pages, (struct address_space *mapping),
@@ -259,6 +260,11 @@ HELPER(unsigned long, file_pages, (struct address_space *mapping),
 HELPER(bool, file_dirty, (struct address_space *mapping),
 	xa_marked(&mapping->i_pages, PAGECACHE_TAG_DIRTY))
 #ifdef CONFIG_PAGEWISE_SRM
+HELPER(u32, file_tag, (struct address_space *mapping), READ_ONCE(mapping->flags) >> AS_COLORING_MIN)
+HELPER(void, file_set_tag, (struct address_space *mapping, u32 tag),
+	(void)set_mask_bits(&mapping->flags, ~0UL << AS_COLORING_MIN, (u64)tag << AS_COLORING_MIN))
+HELPER(struct address_space *, vma_file, (struct vm_area_struct *vma),
+	vma->vm_file ? vma->vm_file->f_mapping : NULL)
 HELPER(bool, file_mapped, (struct address_space *mapping), mapping_mapped(mapping))
 HELPER(int, file_writers, (struct address_space *mapping), atomic_read(&mapping->host->i_writecount))
 HELPER(bool, file_trylock_maps, (struct address_space *mapping), i_mmap_trylock_read(mapping))

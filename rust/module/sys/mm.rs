@@ -190,6 +190,15 @@ impl Vma {
         self.has(bindings::VM_LOCKED)
     }
 
+    #[cfg(CONFIG_PAGEWISE_SRM)]
+    pub(crate) fn file(&self) -> Option<&super::file::File> {
+        // SAFETY: The mapping is valid, and holds its file, whose inode holds the result.
+        unsafe {
+            let file = raw::pw_vma_file(self.raw());
+            (!file.is_null()).then(|| super::file::File::borrow(file))
+        }
+    }
+
     pub(crate) fn mm(&self) -> &Mm {
         // SAFETY: A mapping's address space outlives it.
         unsafe { Mm::borrow(raw::pw_vma_mm(self.raw())) }

@@ -4,12 +4,14 @@
 //!
 //! C header: `include/linux/pagewise/ncc.h`
 
-use super::{context::Rcu, folio::Folio, raw};
+use super::context::{MaySleep, Rcu};
+use super::{folio::Folio, raw};
+use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
+use core::ops::{Deref, RangeInclusive};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use core::{marker::PhantomData, ops::Deref};
 use kernel::types::ARef;
 use kernel::{bindings, error::to_result, ffi::c_void, prelude::*};
 
@@ -17,6 +19,17 @@ use kernel::{bindings, error::to_result, ffi::c_void, prelude::*};
 pub(crate) fn spare_pages(node: usize) -> usize {
     // SAFETY: The function checks the node.
     unsafe { raw::pagewise_ncc_spare(node as i32) }
+}
+
+/// The priorities of reclaim that scan the least, and the most that [`displace`] may.
+pub(crate) const PRIORITIES: RangeInclusive<u32> =
+    raw::PAGEWISE_LAST_RESORT + 1..=bindings::DEF_PRIORITY;
+
+/// Has reclaim look at one in 2^`priority` of a node's cached pages, to free `pages` of them.
+/// Returns how many it has freed.
+pub(crate) fn displace(_: &MaySleep, node: usize, pages: usize, priority: u32) -> usize {
+    // SAFETY: The caller may sleep. The function checks the numbers, and refuses inside reclaim.
+    unsafe { raw::pagewise_ncc_displace(node as i32, pages, priority as i32) }
 }
 
 /// Counts the replicas that are released for a caller who is short of memory.

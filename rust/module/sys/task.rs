@@ -44,9 +44,13 @@ impl Task {
         unsafe { ptr::addr_of!((*self.raw()).se.sum_exec_runtime).read_volatile() }
     }
 
-    pub(crate) fn age_ns(&self) -> u64 {
+    pub(crate) fn start_ns(&self) -> u64 {
         // SAFETY: The task is valid.
-        machine::now_ns().saturating_sub(unsafe { (*self.raw()).start_time })
+        unsafe { (*self.raw()).start_time }
+    }
+
+    pub(crate) fn age_ns(&self) -> u64 {
+        machine::now_ns().saturating_sub(self.start_ns())
     }
 
     getters! {

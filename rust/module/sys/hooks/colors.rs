@@ -3,13 +3,16 @@
 //! Serving allocations from free pages of chosen colours. C header: `include/linux/pagewise/srm.h`
 
 use super::adapters;
-use crate::policy::srm::{Choice, Purpose};
+use crate::policy::srm::{Choice, Purpose, WINDOW};
 use crate::sys::context::{MaySleep, Rcu};
 use crate::sys::policy::{PolicyId, Registration};
 use crate::sys::{file::File, free::FreePage, raw, zone::Zone};
+use core::ops::Range;
 use core::ptr::{addr_of_mut, null_mut};
 use kernel::bindings::{address_space, page, zone};
 use kernel::{prelude::*, sync::Arc};
+
+const _: () = assert!(WINDOW == raw::PAGEWISE_SRM_WINDOW as usize);
 
 /// What the current task's next allocation is for.
 pub(crate) enum Wanted<'a> {
@@ -28,7 +31,8 @@ pub(crate) trait Colors: Send + Sync + 'static {
     fn alloc(&self, rcu: &Rcu, zone: Zone) -> Option<FreePage>;
     fn alloc_slow(&self, cx: Option<&MaySleep>, zone: Zone) -> Option<FreePage>;
     fn small_folios(&self, rcu: &Rcu, possible: bool) -> bool;
-    fn read(&self, cx: Option<&MaySleep>, file: &File);
+    fn read(&self, cx: Option<&MaySleep>, file: &File, bytes: Range<usize>, in_order: bool);
+    fn map(&self, cx: Option<&MaySleep>, file: &File, address: usize, code: bool);
     fn huge(&self, rcu: &Rcu, zone: Zone);
     fn drain(&self, rcu: &Rcu, zone: Zone) -> usize;
     fn shortfall(&self, rcu: &Rcu, zone: Zone) -> usize;
@@ -42,6 +46,7 @@ pub(crate) fn register<T: Colors>(id: PolicyId, policy: Arc<T>) -> Result<Regist
             alloc_slow: Some(alloc_slow::<T>),
             small_folios: Some(small_folios::<T>),
             read: Some(read::<T>),
+            map: Some(map::<T>),
             huge: Some(huge::<T>),
             drain: Some(drain::<T>),
             shortfall: Some(shortfall::<T>),
@@ -82,10 +87,16 @@ adapters! {
         this.small_folios(&unsafe { Rcu::assume() }, possible)
     }
 
-    fn read(this, file: *mut address_space, may_migrate: bool) {
+    fn read(this, file: *mut address_space, pos: i64, len: usize, in_order: bool, may_migrate: bool) {
         // SAFETY: The operation may sleep if it may migrate, and the reader holds the file.
         let (cx, file) = unsafe { (may_migrate.then(|| MaySleep::assume()), File::borrow(file)) };
-        this.read(cx.as_ref(), file);
+        this.read(cx.as_ref(), file, pos as usize..(pos as usize).saturating_add(len), in_order);
+    }
+
+    fn map(this, file: *mut address_space, address: usize, code: bool, may_migrate: bool) {
+        // SAFETY: The operation may sleep if it may migrate, and the task holds the file.
+        let (cx, file) = unsafe { (may_migrate.then(|| MaySleep::assume()), File::borrow(file)) };
+        this.map(cx.as_ref(), file, address, code);
     }
 
     fn huge(this, zone: *mut zone) {
@@ -108,7 +119,7 @@ adapters! {
 pub(crate) fn trace_place(zone: Zone, purpose: Purpose, code: Option<usize>, choice: Choice) {
     let (usage, index) = match purpose {
         Purpose::Anon => (raw::PAGEWISE_SRM_ANON, 0),
-        Purpose::Read(page) => (raw::PAGEWISE_SRM_READ, page.index),
+        Purpose::Read(page) | Purpose::Scanned(page) => (raw::PAGEWISE_SRM_READ, page.index),
         Purpose::Write(page) => (raw::PAGEWISE_SRM_WRITE, page.index),
         Purpose::Reused => match code {
             Some(index) => (raw::PAGEWISE_SRM_CODE, index),

@@ -184,6 +184,7 @@ pub(crate) trait Replicas: Send + Sync + 'static {
     fn invalidate(&self, rcu: &Rcu, folio: Extent, cause: Cause);
     fn replace(&self, rcu: &Rcu, pfn: usize, old: Glimpse<'_>, new: Replica);
     fn evict(&self, rcu: &Rcu, node: usize, pfn: usize);
+    fn keeps(&self, rcu: &Rcu, node: usize) -> bool;
     fn shrink(&self, rcu: &Rcu, node: usize, wanted: usize, tally: &mut Tally);
     fn purge(&self, cx: &Unlocked);
     fn heir(&self, rcu: &Rcu, folio: &Folio) -> Option<usize>;
@@ -202,6 +203,7 @@ pub(crate) fn register<T: Replicas>(id: PolicyId, policy: Arc<T>) -> Result<Regi
             invalidate: Some(invalidate::<T>),
             replace: Some(replace::<T>),
             evict: Some(evict::<T>),
+            keeps: Some(keeps::<T>),
             shrink: Some(shrink::<T>),
             purge: Some(purge::<T>),
             heir: Some(heir::<T>),
@@ -289,6 +291,11 @@ adapters! {
     fn evict(this, nid: i32, pfn: usize) {
         // SAFETY: The operation runs under RCU.
         this.evict(&unsafe { Rcu::assume() }, nid as usize, pfn);
+    }
+
+    fn keeps(this, nid: i32) -> bool {
+        // SAFETY: The operation runs under RCU.
+        this.keeps(&unsafe { Rcu::assume() }, nid as usize)
     }
 
     fn shrink(this, nid: i32, wanted: usize, tally: *mut raw::pagewise_ncc_tally) {

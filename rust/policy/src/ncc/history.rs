@@ -59,8 +59,19 @@ impl History {
     #[inline]
     pub fn read(&mut self, threshold: u8) -> bool {
         self.reads = self.reads.saturating_add(1);
-        let needed = u32::from(threshold) << (u32::from(self.backoff) * BACKOFF_SHIFT);
+        self.has_reached(threshold.into())
+    }
+
+    #[inline]
+    fn has_reached(self, threshold: u32) -> bool {
+        let needed = threshold << (u32::from(self.backoff) * BACKOFF_SHIFT);
         u32::from(self.reads) >= needed || self.reads == u16::MAX
+    }
+
+    /// Whether the page has earned a replica twice over. In that time, a page that is in as much
+    /// use has been read twice, and reclaim can tell it from a cold one.
+    pub fn is_proven(self, threshold: u8) -> bool {
+        self.has_reached(2 * u32::from(threshold))
     }
 
     /// The threshold for a file that is being written: one level of back-off in advance.
@@ -88,14 +99,37 @@ impl History {
     /// The first sighting proves nothing, because mapping a page sets the bit.
     pub fn sampled(&mut self, may_move: bool) -> Remedy {
         self.samples = (self.samples + 1) % SAMPLE_CYCLE;
-        match self.samples {
-            2 if may_move => Remedy::Move,
-            2 | 3 => {
-                self.reads = u16::MAX;
+        match self.samples.checked_sub(self.patience()) {
+            Some(0) if may_move => Remedy::Move,
+            Some(0 | 1) => {
+                self.earn();
                 Remedy::Copy
             }
             _ => Remedy::Wait,
         }
+    }
+
+    /// Counts a sighting in a process that is busy on several nodes, and says whether to find out
+    /// if this node is the page's user. Unless the pass `probes`, that is done only once.
+    pub fn sampled_among(&mut self, probes: bool) -> bool {
+        let asked = self.has_been_asked();
+        self.samples += u8::from(!asked);
+        self.has_been_asked() && (probes || !asked)
+    }
+
+    /// Whether [`History::sampled_among`] has said so.
+    pub fn has_been_asked(self) -> bool {
+        self.samples >= self.patience()
+    }
+
+    /// The sightings that it takes. A page whose replicas writes keep ending needs more.
+    fn patience(self) -> u8 {
+        2 + 2 * self.backoff.min(MAX_BACKOFF)
+    }
+
+    /// Lets the next fault make a replica.
+    pub fn earn(&mut self) {
+        self.reads = u16::MAX;
     }
 
     /// The history after a write to a page that has no replica: counting starts again.
@@ -138,6 +172,13 @@ mod tests {
     #[test]
     fn a_file_that_is_being_written_needs_more_reads() {
         assert_eq!([2, 100].map(History::threshold_amid_writes), [8, 255]);
+    }
+
+    #[test]
+    fn a_page_is_proven_at_twice_the_threshold() {
+        let mut history = History::default();
+        let proven = [(); 4].map(|()| (history.read(2), history.is_proven(2)).1);
+        assert_eq!(proven, [false, false, false, true]);
     }
 
     #[test]
@@ -186,6 +227,23 @@ mod tests {
             [Remedy::Wait, Remedy::Move, Remedy::Copy, Remedy::Wait]
         );
         assert!(history.read(255));
+    }
+
+    #[test]
+    fn a_page_of_a_spread_process_is_asked_about_once_and_then_by_probes() {
+        let mut history = History::default();
+        let asked = [true, false, false, false, true].map(|probes| history.sampled_among(probes));
+        assert_eq!(asked, [false, true, false, false, true]);
+        assert!((0..100).all(|_| !history.sampled_among(false)));
+    }
+
+    #[test]
+    fn the_scan_backs_off_from_written_pages_too() {
+        let mut history = History::default().replica_written(1).replica_written(1);
+        assert_eq!(
+            (1..).find(|_| history.sampled(false) == Remedy::Copy),
+            Some(6)
+        );
     }
 
     proptest! {

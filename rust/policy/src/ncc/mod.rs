@@ -6,7 +6,9 @@
 //! a page earns a replica, [`Queues`] which replica goes when memory is wanted, and [`Review`]
 //! what becomes of data that some node has stopped using.
 
+mod clocks;
 mod history;
+mod lease;
 mod params;
 mod place;
 mod queues;
@@ -14,9 +16,11 @@ mod review;
 mod room;
 mod stamp;
 
+pub use clocks::{slots_for, Clock, Clocks, Load, Reading};
 pub use history::{History, Remedy};
+pub use lease::{lendable, reserve, Caution, Turnover};
 pub use params::{Params, Use, Verdict};
-pub use place::{just_started, worth_scanning, Place};
+pub use place::{just_started, worth_scanning, Place, Trail};
 pub use queues::{Handle, Queues, Replica, Slot, Slots, NR_QUEUES};
 pub use review::{worth_rescuing, Fate, Review, Usage};
 pub use room::{review_quota, turnover_quota, Admission, Room, QUIET_MS};

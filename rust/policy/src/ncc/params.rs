@@ -11,6 +11,7 @@ pub struct Params {
     pub max_percent: u8,
     pub min_free_percent: u8,
     pub reclaim_ratio: u8,
+    pub displace: bool,
     pub defer: bool,
     pub write_backoff: bool,
     pub promote: bool,
@@ -43,6 +44,12 @@ pub enum Use {
     Sample {
         alone: bool,
     },
+    /// The same, but perhaps by a thread on another node. See [`History::sampled_among`].
+    SampleAmong {
+        probes: bool,
+    },
+    /// The scan is about to unmap it, so that the next fault makes a replica.
+    Earned,
 }
 
 impl Params {
@@ -51,6 +58,7 @@ impl Params {
         max_percent: 50,
         min_free_percent: 2,
         reclaim_ratio: 2,
+        displace: true,
         defer: false,
         write_backoff: true,
         promote: true,
@@ -98,6 +106,11 @@ impl Params {
                 Remedy::Move => return Verdict::Move,
                 remedy => remedy == Remedy::Copy,
             },
+            Use::SampleAmong { probes } => history.sampled_among(probes),
+            Use::Earned => {
+                history.earn();
+                true
+            }
         };
         match earned {
             true => Verdict::CopyNow,

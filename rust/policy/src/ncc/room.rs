@@ -11,6 +11,7 @@ const REVIEW_MIN: u32 = 16384;
 const REVIEW_SHARE: u32 = 64;
 /// A tick replaces at most this share of the replicas of a node that is at its cap.
 const TURNOVER_SHARE: usize = 8;
+const TURNOVER_MAX: usize = 1 << 16;
 
 /// A node's memory, in pages.
 #[derive(Clone, Copy, Debug)]
@@ -19,14 +20,18 @@ pub struct Room {
     pub replicas: usize,
     /// What it could give to an ordinary allocation without coming near reclaim.
     pub spare: usize,
-    /// Whether reclaim has run on it in the last [`QUIET_MS`].
+    /// Whether reclaim has wanted its replicas in the last [`QUIET_MS`].
     pub reclaimed: bool,
+    /// Whether this replica may take the place of cold page cache.
+    pub may_displace: bool,
 }
 
 /// Whether a node may take another replica.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Admission {
     Granted,
+    /// Granted if a page is free, and cold page cache is to make up for it.
+    Displacing,
     AtCap,
     NoMemory,
 }
@@ -45,11 +50,20 @@ impl Params {
     pub fn admit(&self, room: Room) -> Admission {
         if room.replicas >= self.cap(room.pages) {
             Admission::AtCap
-        } else if room.reclaimed || room.spare <= self.plenty(room.pages) {
+        } else if room.reclaimed {
             Admission::NoMemory
-        } else {
+        } else if room.spare > self.plenty(room.pages) {
             Admission::Granted
+        } else if room.may_displace {
+            Admission::Displacing
+        } else {
+            Admission::NoMemory
         }
+    }
+
+    /// Whether a replica on a full node has outstayed its use.
+    pub fn is_stale(&self, usage: Usage) -> bool {
+        usage.idle_ms >= self.review().idle_ms
     }
 
     /// Whether a replica gives way to a new one at the cap. It must have gone out of use: swapping
@@ -61,7 +75,7 @@ impl Params {
 
 /// How many of a node's `replicas` one tick may ask to give way.
 pub fn turnover_quota(replicas: usize) -> usize {
-    replicas / TURNOVER_SHARE
+    (replicas / TURNOVER_SHARE).min(TURNOVER_MAX)
 }
 
 /// How many of a node's `handles` one tick reviews.
@@ -80,7 +94,25 @@ mod tests {
             replicas,
             spare,
             reclaimed,
+            may_displace: false,
         })
+    }
+
+    #[test]
+    fn displacing_is_for_a_full_node_that_is_not_short() {
+        let admit = |replicas, spare, reclaimed| {
+            Params::DEFAULT.admit(Room {
+                pages: 1000,
+                replicas,
+                spare,
+                reclaimed,
+                may_displace: true,
+            })
+        };
+        assert_eq!(admit(0, 21, false), Admission::Granted);
+        assert_eq!(admit(0, 0, false), Admission::Displacing);
+        assert_eq!(admit(0, 0, true), Admission::NoMemory);
+        assert_eq!(admit(500, 0, false), Admission::AtCap);
     }
 
     #[test]
@@ -100,7 +132,7 @@ mod tests {
             })
         };
         assert!(!gives_way(4999) && gives_way(5000));
-        assert_eq!(turnover_quota(800), 100);
+        assert_eq!([800, 1 << 25].map(turnover_quota), [100, 1 << 16]);
     }
 
     proptest! {

@@ -24,6 +24,8 @@ struct Record {
     file: Racy,
     last_read: Racy,
     rereads: Racy,
+    /// Pages read at random towards the next reread.
+    picked: Racy,
     /// Whether its pages are known to take colours in turn.
     spread: Racy,
 }
@@ -128,6 +130,16 @@ impl<S: Storage> Fit<S> {
             HOT_REREAD_OF_MANY => true,
             reread => HOT_REREADS.contains(&reread) && distance <= size * FEW_FILES,
         }
+    }
+
+    /// Notes a read of `pages` at random. True each time that those add up to the file's `size`.
+    pub(super) fn adds_up(&self, file: usize, size: usize, pages: usize) -> bool {
+        let Some(record) = self.records.get(slot(file)) else {
+            return false;
+        };
+        let picked = record.picked.get().saturating_add(pages);
+        record.picked.set(if picked < size { picked } else { 0 });
+        picked >= size
     }
 
     pub(super) fn tick(&self) {

@@ -132,6 +132,8 @@ pub enum Purpose {
     Write(FilePage),
     /// File data that is known to be reused: code, or a file that [`Srm::reread`](super::Srm::reread) named.
     Reused,
+    /// A cached page that keeps being scanned, and is moved into a sequence.
+    Scanned(FilePage),
     /// A page that an exchange displaces.
     Displaced,
     /// A copy of a file page on another node.

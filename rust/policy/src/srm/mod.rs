@@ -14,21 +14,26 @@ mod grant;
 mod host;
 pub mod huge;
 pub mod limits;
+mod scans;
 mod sequence;
 mod shared;
 mod stream;
 mod supply;
+mod tag;
 #[cfg(test)]
 mod tests;
 
 pub use geometry::{Cache, Geometry, FALLBACK_COLORS, MAX_COLORS};
 pub use grant::{Grant, Receipt, MAX_GRANT};
 pub use host::{Choice, Event, FilePage, Host, Purpose, Request, Search, Tuning, ZoneState};
+pub use scans::{is_confined, WINDOW};
 pub use shared::Storage;
 pub use stream::{Lane, Notice, Streams};
+pub use tag::{Stage, Tag};
 
 use fit::Fit;
 use grant::Account;
+use scans::Scans;
 use sequence::Sequence;
 use shared::{slot, Racy, SLOTS};
 use supply::{Demand, Kind, Palette, Restock, Supply};
@@ -70,11 +75,17 @@ pub struct Srm<S: Storage> {
     leases: S::Table<Racy>,
     palettes: S::Table<Palette>,
     fit: Fit<S>,
+    scans: Scans<S>,
 }
 
 impl<S: Storage> Srm<S> {
     /// A policy for this many pools, or `None` if there is no memory for it.
     pub fn new(geometry: Geometry, pools: usize) -> Option<Self> {
+        Self::in_epoch(geometry, pools, 1)
+    }
+
+    /// The same, for one that does not take the [`Tag`]s of another `epoch` for its own.
+    pub fn in_epoch(geometry: Geometry, pools: usize, epoch: u8) -> Option<Self> {
         let now = Racy::default();
         now.set(2);
         Some(Self {
@@ -85,6 +96,7 @@ impl<S: Storage> Srm<S> {
             leases: S::table(geometry.colors())?,
             palettes: S::table(pools)?,
             fit: Fit::new(geometry)?,
+            scans: Scans::new(geometry, epoch)?,
         })
     }
 
@@ -110,6 +122,7 @@ impl<S: Storage> Srm<S> {
         let plan = match request.purpose {
             Purpose::Read(page) => self.plan_file(&supply, request, page, false),
             Purpose::Write(page) => self.plan_file(&supply, request, page, true),
+            Purpose::Scanned(page) => self.plan_scanned(&supply, request, page),
             Purpose::Anon | Purpose::Reused => Plan::InTurn,
             Purpose::Replica { frame } => match self.plan_replica(&supply, request, frame) {
                 Some(plan) => plan,
@@ -205,6 +218,31 @@ impl<S: Storage> Srm<S> {
             (false, true) => Kind::SmallWrites,
         };
         Plan::Confine(slot(key), Demand { pages, kind })
+    }
+
+    /// A page that moves into the sequence that it would have had, were it being loaded.
+    fn plan_scanned<H: Host>(
+        &self,
+        supply: &Supply<'_, H>,
+        request: &Request,
+        page: FilePage,
+    ) -> Plan {
+        let threshold = supply.host.tuning().threshold;
+        let (key, kind) = match page.size > threshold {
+            true => (request.process ^ page.file, Kind::LargeFile),
+            false => (request.process, Kind::SmallReads),
+        };
+        let Some(sequence) = self.sequences.get(slot(key)) else {
+            return Plan::InTurn;
+        };
+        sequence.claim(key, supply.now);
+        Plan::Confine(
+            slot(key),
+            Demand {
+                pages: threshold,
+                kind,
+            },
+        )
     }
 
     /// Replicas are confined if their originals are, and otherwise left to the allocator.
@@ -325,6 +363,42 @@ impl<S: Storage> Srm<S> {
     /// moved so that they take colours in turn.
     pub fn reread(&self, file: usize, size: usize) -> bool {
         self.fit.turns_hot(file, size)
+    }
+
+    /// The same for a read of `pages` at random, which are one reread once they add up to `size`.
+    pub fn read_at_random(&self, file: usize, size: usize, pages: usize) -> bool {
+        self.fit.adds_up(file, size, pages) && self.reread(file, size)
+    }
+
+    /// Whether a file of `size` pages could stay in the cache.
+    #[inline]
+    pub fn fits(&self, size: usize) -> bool {
+        size <= self.geometry.capacity()
+    }
+
+    /// Notes that a process reads `pages` of a file in order, from `page` on, and updates the
+    /// file's tag. True if they should be moved into a sequence, unless they are in one.
+    #[inline]
+    pub fn scan(&self, process: usize, page: FilePage, pages: usize, tag: &mut Tag) -> bool {
+        let scanned = match self.fits(page.size) {
+            true => {
+                if page.index == 0 {
+                    *tag = self.scans.small_read(*tag, process, page.size);
+                }
+                tag.stage == Stage::Moving
+            }
+            false => self.scans.large_read(page, pages),
+        };
+        if scanned {
+            self.fit.note_confined(page.file);
+        }
+        scanned
+    }
+
+    /// The tag of a file whose new pages the policy is placing.
+    #[inline]
+    pub fn placed(&self, tag: Tag) -> Tag {
+        self.scans.placed(tag)
     }
 
     /// Notes that every page of a file that [`Srm::reread`] named has been moved, if it needed to.

@@ -82,8 +82,8 @@ impl Streams {
     pub fn continues(&mut self, notice: Notice) -> bool {
         let stream = self.stream(notice.lane);
         let last = &mut stream.notice;
-        let follows = notice.lane == Lane::Other
-            || (last.index.wrapping_add(1) == notice.index && last.file == notice.file);
+        let follows = last.file == notice.file
+            && (notice.lane == Lane::Other || last.index.wrapping_add(1) == notice.index);
         let continues = stream.left > 0 && last.task == notice.task && follows;
         if continues {
             last.index = notice.index;

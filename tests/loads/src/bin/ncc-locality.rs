@@ -20,7 +20,9 @@ const USAGE: &str = "usage: ncc-locality COMMAND
   text NODE METRIC PROGRAM [ARGUMENT...]  run a program, and as it exits look at the text that
                                           it has from this folder's filesystem
   scan NODE METRIC FILE PASSES            map a file, read all of it, and look at the mapping
-  follow NODE METRIC FILE                 scan three times, and go on until the mapping is local";
+  follow NODE METRIC FILE                 scan three times, and go on until the mapping is local
+  split METRIC FILE SECONDS NODE...       have a thread on each node read its own part of a mapping
+                                          for so long, and look at the part that is least local";
 const PAGE: u64 = 4096;
 const LINE_WORDS: usize = 8;
 const LOCAL_PERCENT: f64 = 97.0;
@@ -150,6 +152,31 @@ fn follow(words: &[u64], node: &str, metric: &str) -> Result<()> {
     Ok(())
 }
 
+fn split(words: &[u64], seconds: u64, nodes: &[&str], metric: &str) -> Result<()> {
+    let end = Instant::now() + Duration::from_secs(seconds);
+    let keep_reading = |part: &[u64], node: &str| loop {
+        kit::pin_to_node(node.parse()?)?;
+        let found = scan(part, 1, node);
+        if Instant::now() >= end {
+            return found;
+        }
+        thread::sleep(PAUSE);
+    };
+    ensure!(!nodes.is_empty() && words.len() >= nodes.len(), USAGE);
+    let parts = words.chunks(words.len() / nodes.len()).zip(nodes);
+    let found = thread::scope(|scope| {
+        let spawn = |(part, &node)| scope.spawn(move || keep_reading(part, node));
+        let threads: Vec<_> = parts.map(spawn).collect();
+        let results = threads.into_iter().map(|thread| thread.join());
+        results
+            .map(|result| result.expect("no reader panics"))
+            .collect::<Result<Vec<_>>>()
+    })?;
+    let least = found.into_iter().min_by(|a, b| a.1.total_cmp(&b.1));
+    report(metric, least.context(USAGE)?);
+    Ok(())
+}
+
 fn main() -> Result<()> {
     let args: Vec<_> = std::env::args().skip(1).collect();
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
@@ -161,6 +188,9 @@ fn main() -> Result<()> {
             Ok(())
         }
         ["follow", node, metric, file] => follow(map(file)?, node, metric),
+        ["split", metric, file, seconds, ref nodes @ ..] => {
+            split(map(file)?, seconds.parse()?, nodes, metric)
+        }
         _ => bail!(USAGE),
     }
 }

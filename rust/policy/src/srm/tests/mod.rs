@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 mod machine;
+mod scans;
 
 use super::*;
 use machine::{page, Machine, MANAGED};

@@ -10,6 +10,8 @@ mod race;
 mod requests;
 mod semantics;
 mod sys;
+mod threads;
+mod writers;
 
 use anyhow::{ensure, Result};
 use pagewise_kit::{self as kit, Mapping, Policy, PAGE};
@@ -79,7 +81,9 @@ fn main() -> ExitCode {
     kit::run(
         &[
             placement::TESTS,
+            threads::TESTS,
             semantics::TESTS,
+            writers::TESTS,
             requests::TESTS,
             race::TESTS,
             frames::TESTS,

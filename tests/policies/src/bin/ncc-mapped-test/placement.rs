@@ -8,7 +8,6 @@ use anyhow::{ensure, Context, Result};
 use pagewise_kit::{self as kit, nodes_of, Mapping, Test, PAGE};
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, ExitCode};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, thread, time::Duration};
 
 pub const REPORT_TEXT: &str = "--report-text";
@@ -24,7 +23,6 @@ pub const TESTS: &[Test] = &[
         shared_converges,
     ),
     ("a vast empty mapping does not stall the scan", vast_mapping),
-    ("threads on both nodes do not bounce pages", threads),
     ("a process outlives its first thread", first_thread_exits),
 ];
 
@@ -160,41 +158,6 @@ fn shared_converges() -> Result<()> {
     ensure!(
         intact(&map) && map.percent_on(0)? >= 97,
         "the parent lost its pages"
-    );
-    Ok(())
-}
-
-fn threads() -> Result<()> {
-    ncc().disable()?;
-    let map = Mapping::read_only(&create("mapped", &numbered(PAGES))?, libc::MAP_SHARED)?;
-    let (ready, stop) = (AtomicBool::new(false), AtomicBool::new(false));
-    let moves = thread::scope(|scope| {
-        scope.spawn(|| {
-            kit::pin_to_node(0).expect("node 0 exists");
-            while !stop.load(Relaxed) {
-                map.read_pages();
-                ready.store(true, Relaxed);
-                thread::sleep(Duration::from_millis(20));
-            }
-        });
-        let watch = || {
-            kit::wait_until("the other thread", 60, || Ok(ready.load(Relaxed)))?;
-            restart(true)?;
-            let before = ncc().stat("promoted")?;
-            for _ in 0..20 {
-                map.read_pages();
-                thread::sleep(Duration::from_millis(50));
-            }
-            let after = ncc().stat("promoted")?;
-            ncc().disable().map(|()| after - before)
-        };
-        let moves = watch();
-        stop.store(true, Relaxed);
-        moves
-    })?;
-    ensure!(
-        moves == 0 && map.percent_on(0)? == 100,
-        "{moves} pages moved"
     );
     Ok(())
 }

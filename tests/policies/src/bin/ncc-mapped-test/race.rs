@@ -7,7 +7,7 @@ use crate::sys::in_child;
 use crate::{create, ncc, restart};
 use anyhow::{bail, ensure, Result};
 use pagewise_kit::{self as kit, Mapping, Test, PAGE};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -19,7 +19,10 @@ pub const TESTS: &[Test] = &[("race: no mapping shows a finished write's old dat
 
 struct Race<'a> {
     path: &'a Path,
+    /// Open for writing throughout, and mapped twice: to be read, and to be written.
+    file: File,
     lasting: Mapping,
+    writable: Mapping,
     /// The last value whose write to each page has returned.
     written: [AtomicU64; PAGES],
     /// Replicas mapped under earlier loads of the module.
@@ -84,6 +87,22 @@ impl Race<'_> {
         Ok(())
     }
 
+    fn write(&self, random: &mut fastrand::Rng, page: usize, value: u64) -> Result<()> {
+        let offset = (page * PAGE) as u64;
+        match random.u8(..4) {
+            0 => self.writable.set_word(page, value),
+            1 => {
+                let mut buffer = Mapping::anonymous(1)?;
+                buffer.set_word(0, value);
+                let mut options = File::options();
+                options.write(true).custom_flags(libc::O_DIRECT);
+                (options.open(self.path)?).write_all_at(buffer.bytes(), offset)?;
+            }
+            _ => self.file.write_all_at(&value.to_ne_bytes(), offset)?,
+        }
+        Ok(())
+    }
+
     fn disturb(&self, random: &mut fastrand::Rng, value: u64) -> Result<()> {
         match random.u8(..24) {
             0 => kit::write("/proc/sys/vm/drop_caches", 1),
@@ -92,13 +111,11 @@ impl Race<'_> {
             3 => ncc().set("promote", random.u8(..2)),
             4..8 => self.meddle(random),
             _ => {
-                let (file, page) = (
-                    File::options().write(true).open(self.path)?,
-                    random.usize(..PAGES),
-                );
-                file.write_all_at(&value.to_ne_bytes(), (page * PAGE) as u64)?;
+                let page = random.usize(..PAGES);
+                self.write(random, page, value)?;
                 self.written[page].store(value, SeqCst);
-                Ok(file.sync_data()?)
+                self.verify(&self.lasting)?;
+                Ok(self.file.sync_data()?)
             }
         }?;
         // Dropping caches lets whoever reads first choose the node.
@@ -118,9 +135,12 @@ fn race() -> Result<()> {
     kit::load_module()?;
     start_policy()?;
     let path = create("raced", &vec![0; PAGES * PAGE])?;
+    let file = File::options().read(true).write(true).open(&path)?;
     let race = Race {
         path: &path,
-        lasting: Mapping::read_only(&path, libc::MAP_SHARED)?,
+        lasting: Mapping::file(&file, libc::PROT_READ, libc::MAP_SHARED)?,
+        writable: Mapping::file(&file, libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED)?,
+        file,
         served: AtomicU64::new(0),
         written: [const { AtomicU64::new(0) }; PAGES],
         stop: AtomicBool::new(false),

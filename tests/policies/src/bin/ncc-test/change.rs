@@ -341,11 +341,16 @@ fn under_live_mapping() -> Result<()> {
 /// New files take over a removed file's inode number and page frames.
 fn reuse() -> Result<()> {
     let attempt = |ncc: &Ncc| {
-        let (mut inodes, mut reused) = (Vec::new(), 0);
-        kit::wait_until("inode numbers to be used again", PATIENCE, || {
-            let inode = ncc.replicated(128)?.file.metadata()?.ino();
-            reused += usize::from(inodes.contains(&inode));
+        let (mut inodes, mut frames, mut reused) = (Vec::new(), Vec::new(), 0);
+        kit::wait_until("inodes and frames to be used again", PATIENCE, || {
+            let sample = ncc.replicated(128)?;
+            kit::pin_to_node(HOME)?;
+            let inode = sample.file.metadata()?.ino();
+            let own = Mapping::view(&sample.file)?.frames()?.0;
+            let takes_over = own.iter().any(|frame| frames.contains(frame));
+            reused += usize::from(inodes.contains(&inode) && takes_over);
             inodes.push(inode);
+            frames.extend(own);
             Ok(reused == 4)
         })
     };

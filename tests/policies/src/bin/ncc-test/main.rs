@@ -6,6 +6,7 @@
 mod adapt;
 mod change;
 mod exercise;
+mod full;
 mod memory;
 mod nfs;
 mod race;
@@ -24,6 +25,7 @@ fn main() -> ExitCode {
         exercise::TESTS,
         adapt::TESTS,
         memory::TESTS,
+        full::TESTS,
     ];
     pagewise_kit::run(&groups.concat())
 }

@@ -8,10 +8,11 @@ use fastrand::Rng;
 use pagewise_kit::{Mapping, PAGE};
 use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::PathBuf};
 
+const FIRST: u64 = 1 << 32;
+
 pub struct Data {
     path: PathBuf,
-    /// Opened for reading only: a file with a writer is not mapped from replicas.
-    reader: File,
+    file: File,
     mapping: Mapping,
     /// The word that fills each page.
     expected: Vec<u64>,
@@ -21,37 +22,48 @@ impl Data {
     pub fn new(name: &str, pages: usize) -> Result<Self> {
         let path = pagewise_kit::disk()?.join(name);
         File::create(&path)?.set_len((pages * PAGE) as u64)?;
-        let reader = File::open(&path)?;
-        let mapping = Mapping::file(&reader, libc::PROT_READ, libc::MAP_SHARED)?;
+        let file = File::options().read(true).write(true).open(&path)?;
+        let mapping = Mapping::file(&file, libc::PROT_READ, libc::MAP_SHARED)?;
         let mut data = Self {
             path,
-            reader,
+            file,
             mapping,
             expected: vec![0; pages],
         };
         for start in (0..pages).step_by(128) {
-            data.write(start..pages.min(start + 128), 1 << 32, true)?;
+            data.write(start..pages.min(start + 128), FIRST, true)?;
         }
         Ok(data)
     }
 
+    /// One value in four goes through a mapping.
     fn write(&mut self, pages: Range<usize>, value: u64, sync: bool) -> Result<()> {
         let mut bytes = Vec::new();
         for page in pages.clone() {
             self.expected[page] = value ^ page as u64;
             bytes.extend(self.expected[page].to_ne_bytes().repeat(PAGE / 8));
         }
-        let writer = File::options().write(true).open(&self.path)?;
-        writer.write_all_at(&bytes, (pages.start * PAGE) as u64)?;
+        if value % 4 == 1 {
+            let rights = libc::PROT_READ | libc::PROT_WRITE;
+            let mut mapping = Mapping::part(&self.file, pages.clone(), rights, libc::MAP_SHARED)?;
+            mapping.bytes().copy_from_slice(&bytes);
+        } else {
+            self.file
+                .write_all_at(&bytes, (pages.start * PAGE) as u64)?;
+        }
+        // A replica that is unmapped a moment later would show only here.
+        if value != FIRST {
+            self.look(pages)?;
+        }
         if sync {
-            writer.sync_data()?;
+            self.file.sync_data()?;
         }
         Ok(())
     }
 
     fn read(&self, pages: Range<usize>) -> Result<()> {
         let mut bytes = vec![0; pages.len() * PAGE];
-        self.reader
+        self.file
             .read_exact_at(&mut bytes, (pages.start * PAGE) as u64)?;
         for (page, found) in pages.zip(bytes.chunks(PAGE)) {
             ensure!(

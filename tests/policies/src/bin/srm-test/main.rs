@@ -7,6 +7,7 @@ mod fixture;
 mod full;
 mod placement;
 mod pool;
+mod reuse;
 
 fn main() -> std::process::ExitCode {
     pagewise_kit::run(&[
@@ -18,6 +19,12 @@ fn main() -> std::process::ExitCode {
         ("files/small-files-of-a-process", placement::small_files),
         ("files/fitting-file-is-spread", placement::fitting_file),
         ("files/reread-file-is-respread", placement::reread_file),
+        ("reuse/large-file-is-confined", reuse::large_file),
+        ("reuse/tree-is-confined", reuse::tree),
+        ("reuse/library-is-set-free", reuse::library),
+        ("reuse/sendfile-sets-free", reuse::sendfile),
+        ("reuse/random-reads-set-free", reuse::random_reads),
+        ("reuse/lasting-mapping-sets-free", reuse::lasting_mapping),
         ("sequences/threshold", placement::threshold),
         ("sequences/256-colors", placement::many_colors),
         ("sequences/concurrent", placement::concurrent),

@@ -251,7 +251,7 @@ static struct page *any_color(void *data, struct zone *zone)
 	if (hostile_impossible)
 		pagewise_srm_gather(zone, &absurd, &fresh);
 	page = take_page(zone, &fresh);
-	if (page || !pagewise_srm_sweep(zone, NR_COLORS, false, &fresh))
+	if (page || !pagewise_srm_sweep(zone, 0, NR_COLORS, false, &fresh))
 		return page;
 	return take_page(zone, &fresh);
 }
@@ -270,18 +270,20 @@ static unsigned long drain(void *data, struct zone *zone)
 			}
 		}
 	}
-	pagewise_srm_give_back(&pages);
+	pagewise_srm_give_back(&pages, 0);
 	return nr;
 }
 
-static bool small_folios(void *data, bool possible)
+/* Orders that are allowed and that are not, at any index. */
+static int any_order(void *data, struct address_space *mapping, pgoff_t index, unsigned int order,
+		     bool possible)
 {
-	return coin();
+	return (int)get_random_u32_below(8) - 2;
 }
 
 static const struct pagewise_srm_ops coloring_ops = {
-	.alloc = any_color,
-	.small_folios = small_folios,
+	.alloc = { any_color },
+	.folio_order = any_order,
 	.drain = drain,
 };
 

@@ -18,6 +18,7 @@ tunables!(tunables {
     spare_small: Tuning::DEFAULT.spare_small as usize, 0..=1;
     recolor: 1, 0..=1;
     large_folios: Tuning::DEFAULT.large_folios as usize, 0..=1;
+    group_folios: 1, 0..=1;
     rebuild_huge: Tuning::DEFAULT.rebuild_huge as usize, 0..=1;
 });
 
@@ -34,6 +35,7 @@ counters!(stats {
     drained,
     packed,
     folios_limited,
+    groups,
     folios_left_large,
     skipped_cgroup,
 });
@@ -52,7 +54,7 @@ pub(super) const FILES: &[File<Srm>] = &[
 ];
 
 pub(super) const GAUGES: &[File<Srm>] = &[File::read_only(c_str!("held"), |srm, out| {
-    let held = |srm: &Srm| srm.table.pools().map(|pool| pool.pages()).sum();
+    let held = |srm: &Srm| srm.table.stores().map(|store| store.pages()).sum();
     show_number(out, srm.map_or(0, held))
 })];
 

@@ -2,7 +2,7 @@
 
 //! `srm`: serves the page allocator from pools of free pages that are kept by cache colour.
 //!
-//! The [`Table`] owns the algorithm, a pool for each zone, and each CPU's grants. The hooks and the
+//! The [`Table`] owns the algorithm, two pools for each zone, and each CPU's grants. The hooks and the
 //! workers share it. A pool owns its pages, and the kernel drains it when the hooks are removed.
 //!
 //! # Lock order
@@ -14,12 +14,14 @@
 //! algorithm runs with neither held. No lock of the kernel's nests in them: pages travel between a
 //! bin and the allocator on a private list.
 
+mod alloc;
 mod files;
 mod hooks;
 mod moves;
 mod pool;
 mod rebuild;
 mod reuse;
+mod store;
 mod table;
 mod worker;
 

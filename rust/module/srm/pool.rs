@@ -1,12 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One zone's free pages, by colour.
+//! One zone's free pages of one order, by colour. All is counted in those.
 //!
 //! Pages are on their way in or out only inside an RCU read-side section, so that the isolation of
 //! memory can wait until each is either in a bin or with the allocator.
 
-use super::{rebuild::Rebuilder, worker::Sorter};
-use crate::policy::srm::{limits, Geometry, Search};
+use crate::policy::srm::{Geometry, Search};
 use crate::sys::free::{FreeList, FreePage, MAX_GIVE, MAX_TAKE};
 use crate::sys::{context::Rcu, heap::try_each, hooks::colors::trace_refill, machine, zone::Zone};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -18,14 +17,14 @@ const TAKEN_BATCH: usize = 32;
 /// The pages of one colour.
 #[pin_data]
 #[repr(align(64))]
-struct Bin {
+struct Bin<const ORDER: u8> {
     #[pin]
-    pages: SpinLock<FreeList>,
+    pages: SpinLock<FreeList<ORDER>>,
     /// Their number, for readers without the lock.
     count: AtomicUsize,
 }
 
-impl Bin {
+impl<const ORDER: u8> Bin<ORDER> {
     fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             pages <- new_spinlock!(FreeList::new(), "pagewise_srm_bin"),
@@ -34,7 +33,7 @@ impl Bin {
     }
 
     #[inline]
-    fn change<R>(&self, change: impl FnOnce(&mut FreeList) -> R) -> R {
+    fn change<R>(&self, change: impl FnOnce(&mut FreeList<ORDER>) -> R) -> R {
         let mut pages = self.pages.lock();
         let result = change(&mut pages);
         self.count.store(pages.len(), Relaxed);
@@ -62,23 +61,20 @@ struct Level {
     shortfall: AtomicUsize,
 }
 
-pub(super) struct Pool {
-    pub(super) zone: Zone,
-    pub(super) sorter: Sorter,
-    pub(super) rebuilder: Rebuilder,
+pub(super) struct Pool<const ORDER: u8> {
+    zone: Zone,
     geometry: Geometry,
-    bins: KVVec<Pin<KBox<Bin>>>,
+    bins: KVVec<Pin<KBox<Bin<ORDER>>>>,
     tallies: KVVec<Tally>,
     level: Level,
 }
 
-impl Pool {
+impl<const ORDER: u8> Pool<ORDER> {
     pub(super) fn new(zone: Zone, geometry: Geometry) -> Result<Self> {
+        let geometry = geometry.in_units(ORDER);
         let bin = |_| KBox::pin_init(Bin::new(), GFP_KERNEL);
         Ok(Self {
             zone,
-            sorter: Sorter::new()?,
-            rebuilder: Rebuilder::new()?,
             geometry,
             bins: try_each(geometry.colors(), bin)?,
             tallies: try_each(machine::cpus(), |_| Ok(Tally::default()))?,
@@ -105,7 +101,7 @@ impl Pool {
 
     /// Takes a page for an allocation. The caller has borrowed the grants of `cpu`.
     #[inline(always)]
-    pub(super) fn take(&self, color: usize, cpu: usize) -> Option<FreePage> {
+    pub(super) fn take(&self, color: usize, cpu: usize) -> Option<FreePage<ORDER>> {
         let tally = self.tallies.get(cpu)?;
         let page = self.bins.get(color)?.change(FreeList::pop)?;
         let taken = tally.taken.load(Relaxed).wrapping_add(1);
@@ -141,21 +137,21 @@ impl Pool {
         }
     }
 
-    /// Reserves room for up to `pages`, and returns for how many.
-    fn reserve(&self, pages: usize) -> usize {
+    /// Reserves room for up to `pages`, so that it holds the `most`, and returns for how many.
+    fn reserve(&self, pages: usize, most: usize) -> usize {
         let held = self.level.held.fetch_add(pages, Relaxed);
-        let room = pages.min(limits::most_held(self.zone.pages()).saturating_sub(held));
+        let room = pages.min(most.saturating_sub(held));
         self.release(pages - room);
         room
     }
 
     /// Puts pages in their bins, and returns how many have the `wanted` colour.
-    fn deal(&self, mut pages: FreeList, wanted: Option<usize>) -> usize {
+    fn deal(&self, mut pages: FreeList<ORDER>, wanted: Option<usize>) -> usize {
         let (geometry, mut found) = (self.geometry, 0);
         while pages.len() > 0 {
             let mut first = None;
             let run = pages.take_while(|page| {
-                let color = geometry.color(page.pfn());
+                let color = geometry.color(page.pfn() >> ORDER);
                 *first.get_or_insert(color) == color
             });
             if wanted.is_none() || wanted == first {
@@ -170,29 +166,30 @@ impl Pool {
 
     /// Adds up to `pages` from `source`, which is told how many there is room for. Returns how
     /// many have the colour, if one is wanted.
-    fn refill<F>(&self, color: Option<usize>, pages: usize, source: F) -> usize
+    fn refill<F>(&self, color: Option<usize>, pages: usize, most: usize, source: F) -> usize
     where
-        F: FnOnce(&Rcu, usize) -> FreeList,
+        F: FnOnce(&Rcu, usize) -> FreeList<ORDER>,
     {
         Rcu::read(|rcu| {
-            let room = self.reserve(pages);
+            let room = self.reserve(pages, most);
             let pages = source(rcu, room);
-            trace_refill(self.zone, color, room, pages.len());
+            let first = color.map(|color| color << ORDER);
+            trace_refill(self.zone, first, room << ORDER, pages.len() << ORDER);
             self.release(room.saturating_sub(pages.len()));
             self.deal(pages, color)
         })
     }
 
-    pub(super) fn gather(&self, search: Search) -> usize {
+    pub(super) fn gather(&self, search: Search, most: usize) -> usize {
         let pages = search.pages.min(MAX_TAKE).saturating_mul(search.width);
-        self.refill(Some(search.color), pages, |rcu, room| {
+        self.refill(Some(search.color), pages, most, |rcu, room| {
             let pages = room.checked_div(search.width).unwrap_or(0);
             (self.zone).gather(rcu, self.geometry.colors(), Search { pages, ..search })
         })
     }
 
-    pub(super) fn sweep(&self, pages: usize, local_only: bool) -> usize {
-        self.refill(None, pages.min(MAX_TAKE), |rcu, room| {
+    pub(super) fn sweep(&self, pages: usize, local_only: bool, most: usize) -> usize {
+        self.refill(None, pages.min(MAX_TAKE), most, |rcu, room| {
             self.zone.sweep(rcu, room, local_only)
         })
     }
@@ -227,11 +224,19 @@ impl Pool {
         }
     }
 
-    /// As much of what was asked for as the page cache can afford.
-    pub(super) fn shortfall(&self) -> usize {
-        match self.level.shortfall.load(Relaxed) {
-            0 => 0,
-            asked => limits::shortfall(asked, &self.zone.state()),
+    pub(super) fn asked(&self) -> usize {
+        self.level.shortfall.load(Relaxed)
+    }
+
+    /// Gives all of it back, and returns how much that was.
+    pub(super) fn empty(&self) -> usize {
+        self.ask(0);
+        // Every direct reclaim comes here, so an empty pool must cost nothing.
+        if self.held() == 0 {
+            return 0;
         }
+        self.recount();
+        let colors = (0..self.geometry.colors()).take_while(|_| self.held() > 0);
+        colors.map(|color| self.trim(color, usize::MAX)).sum()
     }
 }

@@ -2,7 +2,12 @@
 
 //! Making huge pages whole again, by moving what runs have put in them. It loses its colours.
 
-use super::{files::stats, pool::Pool, table::Table};
+use super::{
+    files::stats,
+    moves::{is_group, split_group},
+    store::Store,
+    table::Table,
+};
 use crate::policy::srm::huge::{Rebuild, MIN_HINT_ORDER, PAUSE_MS};
 use crate::sys::hooks::colors::{trace_work, Work};
 use crate::sys::machine::{block_order, now_ms};
@@ -48,13 +53,13 @@ impl Rebuilder {
     }
 
     /// The worker's job.
-    pub(super) fn run(&self, cx: &MaySleep, table: &Table, pool: &Pool) {
+    pub(super) fn run(&self, cx: &MaySleep, table: &Table, store: &Store) {
         let (mut search, mut targets) = (Rebuild::new(block_order()), Targets::NONE);
         settle_local(cx);
         while !table.is_closing() && search.goes_on(self.owed.load(Relaxed), targets.count()) {
-            let block = (search.order()).and_then(|order| Block::broken(pool.zone, order));
+            let block = (search.order()).and_then(|order| Block::broken(store.zone, order));
             let gained = block.map(|block| match block.is_sparse(search.most_used()) {
-                true => block.join(cx, table, pool, &mut targets),
+                true => block.join(cx, table, store, &mut targets),
                 false => 0,
             });
             self.owed.fetch_sub(gained.unwrap_or(0) as isize, Relaxed);
@@ -94,11 +99,17 @@ impl Block {
         frames.filter(|(_, frame)| frame.is_used())
     }
 
-    /// Whether at most `most` frames are in use, all by single pages that can move.
+    /// Whether at most `most` frames are in use, all by single pages or groups that can move.
     fn is_sparse(&self, most: usize) -> bool {
-        (self.used_frames().enumerate()).all(|(seen, (_, frame))| {
-            seen < most && frame.is_movable() && !frame.is_in_large_folio()
-        })
+        let group = |pfn| Folio::at(pfn).filter(|folio| is_group(folio));
+        let left = self.used_frames().try_fold(most, |left, (pfn, frame)| {
+            match (frame.is_movable(), frame.is_in_large_folio()) {
+                (false, _) => None,
+                (true, false) => left.checked_sub(1),
+                (true, true) => left.checked_sub(group(pfn)?.pages()),
+            }
+        });
+        left.is_some()
     }
 
     /// Whether it is free in one piece, or has just been allocated so.
@@ -110,11 +121,11 @@ impl Block {
     }
 
     /// Migrates all that is in it, and returns the free pages that this has made whole.
-    fn join(&self, cx: &MaySleep, table: &Table, pool: &Pool, targets: &mut Targets) -> usize {
-        let (zone, mut used) = (pool.zone, 0);
+    fn join(&self, cx: &MaySleep, table: &Table, store: &Store, targets: &mut Targets) -> usize {
+        let (zone, mut used) = (store.zone, 0);
         let moved = Batch::with(cx, |batch| {
             let mut frames = self.used_frames().inspect(|_| used += 1);
-            match frames.all(|(pfn, _)| isolate(batch, pfn)) {
+            match frames.all(|(pfn, _)| isolate(cx, batch, pfn)) {
                 true => batch.migrate(false, |cx, _| next_target(cx, zone, targets)),
                 false => 0,
             }
@@ -129,7 +140,7 @@ impl Block {
         }
         // The pool may have a page of every block.
         if !self.is_whole() {
-            table.empty(pool);
+            table.empty(store);
         }
         match moved > 0 && self.is_whole() {
             true => self.pages.saturating_sub(moved),
@@ -138,13 +149,13 @@ impl Block {
     }
 }
 
-fn isolate(batch: &mut Batch<'_>, pfn: usize) -> bool {
+fn isolate(cx: &MaySleep, batch: &mut Batch<'_>, pfn: usize) -> bool {
     let can_move = |folio: &Folio| {
         folio.is_on_lru()
             && !(folio.is_large() || folio.is_unevictable() || folio.is_under_writeback())
             && !(folio.is_locked() || folio.is_pinned())
     };
-    Folio::at(pfn)
+    (Folio::at(pfn).and_then(|folio| split_group(cx, folio, pfn)))
         .is_some_and(|folio| (folio.is_replica() || can_move(&folio)) && batch.add(&folio))
 }
 

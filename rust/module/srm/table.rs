@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The state that the hooks and the workers share, and the algorithm's view of it.
+//! The state that the hooks and the workers share.
 
-use super::files::{self, stats};
-use super::pool::Pool;
+use super::files::{stats, tunables};
 use super::reuse::{Watch, WATCHES};
-use crate::policy::srm::{self, Event, Geometry, Host, Search, Streams, Tuning, ZoneState};
+use super::store::Store;
+use crate::policy::srm::{self, Fallback, Geometry, Streams, GROUP_ORDER};
 use crate::sys::heap::{try_each, Heap};
 use crate::sys::hooks::colors::{trace_work, Work};
 use crate::sys::{machine::now_ms, percpu::PerCpu, policy::PolicyId, zone::Zone};
@@ -16,7 +16,9 @@ use kernel::prelude::*;
 #[derive(Default)]
 pub(super) struct Local {
     pub(super) cpu: usize,
-    pub(super) streams: Streams,
+    pub(super) singles: Streams<0>,
+    pub(super) groups: Streams<GROUP_ORDER>,
+    pub(super) fallback: Fallback,
     /// The zone of its last allocation, and that zone's id.
     zone: Option<Zone>,
     zone_id: usize,
@@ -41,7 +43,7 @@ pub(super) struct Table {
     pub(super) next_probe: AtomicU32,
     pub(super) watches: KVVec<Watch>,
     /// By zone id. A zone that had no memory at the start has none.
-    pools: KVVec<Option<Pool>>,
+    stores: KVVec<Option<Store>>,
     closing: AtomicBool,
 }
 
@@ -54,13 +56,13 @@ fn next_epoch() -> u8 {
 
 impl Table {
     pub(super) fn new(id: PolicyId, geometry: Geometry) -> Result<Self> {
-        let pool = |id| Zone::with_id(id).map(|zone| Pool::new(zone, geometry));
+        let store = |id| Zone::with_id(id).map(|zone| Store::new(zone, geometry));
         Ok(Self {
             id,
             algorithm: srm::Srm::in_epoch(geometry, Zone::ids(), next_epoch()).ok_or(ENOMEM)?,
             watches: try_each(WATCHES, |_| Ok(Watch::default()))?,
             next_probe: AtomicU32::new(0),
-            pools: try_each(Zone::ids(), |id| pool(id).transpose())?,
+            stores: try_each(Zone::ids(), |id| store(id).transpose())?,
             local: PerCpu::new(|cpu| Local {
                 cpu,
                 ..Local::default()
@@ -75,12 +77,33 @@ impl Table {
     }
 
     #[inline]
-    pub(super) fn pool(&self, id: usize) -> Option<&Pool> {
-        self.pools.get(id)?.as_ref()
+    pub(super) fn store(&self, id: usize) -> Option<&Store> {
+        self.stores.get(id)?.as_ref()
     }
 
-    pub(super) fn pools(&self) -> impl Iterator<Item = &Pool> {
-        self.pools.iter().flatten()
+    pub(super) fn stores(&self) -> impl Iterator<Item = &Store> {
+        self.stores.iter().flatten()
+    }
+
+    /// Whether files may have groups at all.
+    #[inline]
+    pub(super) fn has_groups(&self) -> bool {
+        tunables::group_folios.get() != 0 && self.geometry().suits_groups()
+    }
+
+    /// Whether this CPU is to try for groups now.
+    #[inline]
+    pub(super) fn tries_groups(&self) -> bool {
+        let allows = |local: &mut Local| Some(local.fallback.allows_groups());
+        self.has_groups() && self.local.with(allows) == Some(true)
+    }
+
+    /// Has this CPU use single pages for a while.
+    pub(super) fn fall_back(&self) {
+        self.local.with(|local| {
+            local.fallback.begin();
+            Some(())
+        });
     }
 
     /// Notes that the policy is being switched off.
@@ -92,81 +115,15 @@ impl Table {
         self.closing.load(Relaxed)
     }
 
-    /// Gives all of a pool back, and returns how many pages that was.
-    pub(super) fn empty(&self, pool: &Pool) -> usize {
-        pool.ask(0);
-        // Every direct reclaim comes here, so an empty pool must cost nothing.
-        if pool.held() == 0 {
-            return 0;
-        }
-        pool.recount();
-        let colors = (0..self.geometry().colors()).take_while(|_| pool.held() > 0);
-        let pages = colors.map(|color| pool.trim(color, usize::MAX)).sum();
-        trace_work(Work::Drain(pool.zone), pages);
-        if !self.is_closing() {
-            stats::drained.add(pages);
+    /// Gives all of a zone's pools back, and returns how many pages that was.
+    pub(super) fn empty(&self, store: &Store) -> usize {
+        let pages = store.singles.empty() + (store.groups.empty() << GROUP_ORDER);
+        if pages > 0 {
+            trace_work(Work::Drain(store.zone), pages);
+            if !self.is_closing() {
+                stats::drained.add(pages);
+            }
         }
         pages
-    }
-}
-
-/// A pool as the algorithm sees it. Its user holds no lock.
-pub(super) struct View<'a> {
-    pub(super) pool: &'a Pool,
-}
-
-impl Host for View<'_> {
-    #[inline]
-    fn tuning(&self) -> Tuning {
-        files::tuning()
-    }
-
-    #[inline]
-    fn note(&self, event: Event, times: usize) {
-        match event {
-            Event::Run => stats::runs.add(times),
-            Event::Confined => stats::confined.add(times),
-            Event::Spread => stats::spread.add(times),
-            Event::Rotated => stats::rotated.add(times),
-            Event::Uncolored => stats::uncolored.add(times),
-        }
-    }
-
-    fn state(&self) -> ZoneState {
-        self.pool.recount_here();
-        ZoneState {
-            held: self.pool.held(),
-            sorted: self.pool.sorter.covered(),
-            ..self.pool.zone.state()
-        }
-    }
-
-    fn recount(&self) {
-        self.pool.recount();
-    }
-
-    #[inline]
-    fn count(&self, color: usize) -> usize {
-        self.pool.count(color)
-    }
-
-    fn gather(&self, search: Search) -> usize {
-        self.pool.gather(search)
-    }
-
-    fn sweep(&self, pages: usize, local_only: bool) -> usize {
-        self.pool.sweep(pages, local_only)
-    }
-
-    fn trim(&self, color: usize, pages: usize) -> usize {
-        self.pool.trim(color, pages)
-    }
-
-    fn ask(&self, pages: usize) {
-        self.pool.ask(pages);
-    }
-
-    fn sort(&self, pages: usize) {
-        self.pool.sorter.ask(pages);
     }
 }

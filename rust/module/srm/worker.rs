@@ -3,9 +3,9 @@
 //! Background work: the algorithm's clock, and for each zone a sorter and a rebuilder.
 
 use super::files::{stats, tunables};
-use super::pool::Pool;
-use super::table::{Table, View};
-use crate::policy::srm::{limits, TICK_MS};
+use super::store::{Store, View};
+use super::table::Table;
+use crate::policy::srm::{limits, GROUP_ORDER, TICK_MS};
 use crate::sys::context::MaySleep;
 use crate::sys::hooks::colors::{trace_work, Work};
 use crate::sys::work::{Bell, Queue, Worker};
@@ -21,18 +21,18 @@ pub(super) struct Workers {
 impl Workers {
     pub(super) fn start(table: &Arc<Table>) -> Result<Self> {
         let mut zones = KVec::new();
-        for pool in table.pools() {
-            let mut start = |bell: &Bell, job: fn(&MaySleep, &Table, &Pool)| -> Result {
-                let (table, id) = (table.clone(), pool.zone.id());
+        for store in table.stores() {
+            let mut start = |bell: &Bell, job: fn(&MaySleep, &Table, &Store)| -> Result {
+                let (table, id) = (table.clone(), store.zone.id());
                 let worker = bell.start(move |cx| {
-                    job(cx, &table, table.pool(id)?);
+                    job(cx, &table, table.store(id)?);
                     None
                 })?;
                 Ok(zones.push(worker, GFP_KERNEL)?)
             };
-            start(&pool.sorter.bell, sort)?;
-            start(&pool.rebuilder.bell, |cx, table, pool| {
-                pool.rebuilder.run(cx, table, pool)
+            start(&store.sorter.bell, sort)?;
+            start(&store.rebuilder.bell, |cx, table, store| {
+                store.rebuilder.run(cx, table, store)
             })?;
         }
         let table = table.clone();
@@ -45,7 +45,8 @@ impl Workers {
 
 fn tick(cx: &MaySleep, table: &Table) -> u32 {
     table.review_mappings(cx);
-    (table.algorithm).tick(|id| table.pool(id).map(|pool| View { pool }));
+    (table.algorithm).tick(|id| table.store(id).map(View::<0>));
+    (table.algorithm).age(|id| table.store(id).map(View::<GROUP_ORDER>));
     TICK_MS
 }
 
@@ -76,21 +77,25 @@ impl Sorter {
     }
 }
 
-fn sort(cx: &MaySleep, table: &Table, pool: &Pool) {
-    let (wanted, geometry) = (pool.sorter.wanted.load(Relaxed), table.geometry());
-    let split = tunables::large_folios.get() == 0;
+fn sort(cx: &MaySleep, table: &Table, store: &Store) {
+    let (wanted, geometry) = (store.sorter.wanted.load(Relaxed), table.geometry());
+    let order = match (tunables::large_folios.get(), table.has_groups()) {
+        (0, true) => GROUP_ORDER,
+        (0, false) => 0,
+        _ => u8::MAX,
+    };
     let (mut total, mut covered) = (0, 0);
-    pool.zone.for_each_lru(cx, |lru| total += lru.pages());
+    store.zone.for_each_lru(cx, |lru| total += lru.pages());
     if total == 0 {
         return;
     }
-    pool.zone.for_each_lru(cx, |lru| {
+    store.zone.for_each_lru(cx, |lru| {
         let share = limits::sort_share(geometry, wanted, lru.pages(), total);
         if let Some(pages) = share.filter(|_| table.id.applies_to(lru)) {
-            covered += lru.sort(cx, pages, geometry.colors(), split);
+            covered += lru.sort(cx, pages, geometry.colors(), order);
         }
     });
-    pool.sorter.covered.store(covered, Relaxed);
-    trace_work(Work::Sort(pool.zone), covered);
+    store.sorter.covered.store(covered, Relaxed);
+    trace_work(Work::Sort(store.zone), covered);
     stats::sorted.add(covered);
 }

@@ -7,7 +7,7 @@
 use super::context::{MaySleep, Rcu};
 use super::policy::{InCgroup, PolicyId};
 use super::{domain::Domain, machine, raw, zone::Zone};
-use crate::policy::srm::{Search, ZoneState};
+use crate::policy::srm::{Search, ZoneState, GROUP_ORDER};
 use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
 use kernel::{bindings, ffi::c_void, types::Opaque};
@@ -17,16 +17,24 @@ pub(crate) const MAX_TAKE: usize = raw::PAGEWISE_SRM_MAX_TAKE as usize;
 /// The most pages that go back under one hold of a zone's lock.
 pub(crate) const MAX_GIVE: usize = raw::PAGEWISE_SRM_MAX_GIVE as usize;
 
+const _: () = assert!(GROUP_ORDER as u32 == raw::PAGEWISE_SRM_GROUP);
+
+/// `ORDER` for the kernel, which knows only these two.
+const fn unit<const ORDER: u8>() -> u32 {
+    const { assert!(ORDER == 0 || ORDER == GROUP_ORDER) };
+    ORDER as u32
+}
+
 type Link = *mut bindings::list_head;
 
-/// A page that is free but off the allocator's lists. Dropping it gives it back.
+/// A page of `ORDER` that is free but off the allocator's lists. Dropping it gives it back.
 ///
 /// # Invariants
 ///
 /// The pointer is to the `lru` of such a page, which nobody else has.
-pub(crate) struct FreePage(NonNull<bindings::list_head>);
+pub(crate) struct FreePage<const ORDER: u8>(NonNull<bindings::list_head>);
 
-impl FreePage {
+impl<const ORDER: u8> FreePage<ORDER> {
     #[inline]
     fn page(&self) -> *mut bindings::page {
         self.0
@@ -48,11 +56,11 @@ impl FreePage {
     }
 }
 
-impl Drop for FreePage {
+impl<const ORDER: u8> Drop for FreePage<ORDER> {
     #[cold]
     fn drop(&mut self) {
         let link = self.0.as_ptr();
-        drop(FreeList {
+        drop(FreeList::<ORDER> {
             first: link,
             last: link,
             len: 1,
@@ -65,16 +73,16 @@ impl Drop for FreePage {
 /// # Invariants
 ///
 /// It owns `len` such pages, chained through `next` from `first` to `last`.
-pub(crate) struct FreeList {
+pub(crate) struct FreeList<const ORDER: u8> {
     first: Link,
     last: Link,
     len: usize,
 }
 
 // SAFETY: The pages belong to no thread.
-unsafe impl Send for FreeList {}
+unsafe impl<const ORDER: u8> Send for FreeList<ORDER> {}
 
-impl FreeList {
+impl<const ORDER: u8> FreeList<ORDER> {
     pub(crate) const fn new() -> Self {
         Self {
             first: ptr::null_mut(),
@@ -89,7 +97,7 @@ impl FreeList {
     }
 
     #[inline]
-    pub(crate) fn pop(&mut self) -> Option<FreePage> {
+    pub(crate) fn pop(&mut self) -> Option<FreePage<ORDER>> {
         self.len = self.len.checked_sub(1)?;
         // SAFETY: The list was not empty, so `first` is one of its pages.
         unsafe {
@@ -115,7 +123,7 @@ impl FreeList {
 
     /// Splits off the pages at its front, for as long as they are `wanted`.
     #[inline]
-    pub(crate) fn take_while(&mut self, mut wanted: impl FnMut(&FreePage) -> bool) -> Self {
+    pub(crate) fn take_while(&mut self, mut wanted: impl FnMut(&FreePage<ORDER>) -> bool) -> Self {
         let (first, mut last, len) = (self.first, self.first, self.len);
         while self.len > 0 {
             // SAFETY: The list is not empty, so `first` is one of its pages. It is only lent.
@@ -134,7 +142,7 @@ impl FreeList {
 
     /// # Safety
     ///
-    /// `fill` must add free pages to the list that it is given, and return how many.
+    /// `fill` must add free pages of `ORDER` to the list that it is given, and return how many.
     unsafe fn collect(fill: impl FnOnce(Link) -> usize) -> Self {
         let list = Opaque::<bindings::list_head>::uninit();
         let head = list.get();
@@ -156,7 +164,7 @@ impl FreeList {
     }
 }
 
-impl Drop for FreeList {
+impl<const ORDER: u8> Drop for FreeList<ORDER> {
     #[inline]
     fn drop(&mut self) {
         if self.len == 0 {
@@ -176,7 +184,7 @@ impl Drop for FreeList {
                 next: self.first,
                 prev,
             });
-            raw::pagewise_srm_give_back(head);
+            raw::pagewise_srm_give_back(head, unit::<ORDER>());
         }
     }
 }
@@ -198,24 +206,37 @@ impl Zone {
     }
 
     /// Takes free pages of one of `colors`, and their neighbours. Each colour's come together.
-    pub(crate) fn gather(&self, _: &Rcu, colors: usize, search: Search) -> FreeList {
+    pub(crate) fn gather<const ORDER: u8>(
+        &self,
+        _: &Rcu,
+        colors: usize,
+        search: Search,
+    ) -> FreeList<ORDER> {
         let search = raw::pagewise_srm_search {
+            unit: unit::<ORDER>(),
             colors,
             color: search.color,
             width: search.width,
             nr: search.pages,
             patience: search.patience,
-            may_break: search.may_break,
+            may_break: search.may_break << ORDER,
         };
         // SAFETY: The zone is valid, this is under RCU, and the kernel checks the search.
         unsafe { FreeList::collect(|list| raw::pagewise_srm_gather(self.raw(), &search, list)) }
     }
 
     /// Takes free pages of any colour. If `local_only`, they are those that this CPU has freed.
-    pub(crate) fn sweep(&self, _: &Rcu, pages: usize, local_only: bool) -> FreeList {
+    pub(crate) fn sweep<const ORDER: u8>(
+        &self,
+        _: &Rcu,
+        pages: usize,
+        local_only: bool,
+    ) -> FreeList<ORDER> {
         // SAFETY: The zone is valid, this is under RCU, and the list is empty.
         unsafe {
-            FreeList::collect(|list| raw::pagewise_srm_sweep(self.raw(), pages, local_only, list))
+            FreeList::collect(|list| {
+                raw::pagewise_srm_sweep(self.raw(), unit::<ORDER>(), pages, local_only, list)
+            })
         }
     }
 
@@ -272,10 +293,11 @@ impl Lru {
         self.pages
     }
 
-    /// Puts its coldest `pages` in order of colour, and returns how many that covered.
-    pub(crate) fn sort(&self, _: &MaySleep, pages: usize, colors: usize, split: bool) -> usize {
+    /// Puts its coldest `pages` in order of colour, and returns how many that covered. Folios
+    /// above `order` are split to it.
+    pub(crate) fn sort(&self, _: &MaySleep, pages: usize, colors: usize, order: u8) -> usize {
         // SAFETY: The LRU and the zone are valid, and the caller may sleep.
-        unsafe { raw::pagewise_srm_sort(self.raw, self.zone.raw(), pages, colors, split) }
+        unsafe { raw::pagewise_srm_sort(self.raw, self.zone.raw(), pages, colors, order.into()) }
     }
 }
 

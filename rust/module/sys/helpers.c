@@ -113,8 +113,8 @@ HELPER(bool, zone_populated, (struct zone *zone), populated_zone(zone))
 HELPER(unsigned long, zone_free, (struct zone *zone), zone_page_state(zone, NR_FREE_PAGES))
 HELPER(unsigned long, zone_reserve, (struct zone *zone),
 	high_wmark_pages(zone) + zone->lowmem_reserve[ZONE_MOVABLE])
-HELPER(bool, zone_has_batch, (struct zone *zone),
-	zone_watermark_ok(zone, 0, min_wmark_pages(zone) + SWAP_CLUSTER_MAX, ZONE_MOVABLE, 0))
+HELPER(bool, zone_has_batch, (struct zone *zone, unsigned int order),
+	zone_watermark_ok(zone, order, min_wmark_pages(zone) + SWAP_CLUSTER_MAX, ZONE_MOVABLE, 0))
 HELPER(gfp_t, zone_gfp, (int zid),
 	zid > ZONE_NORMAL ? __GFP_HIGHMEM : zid == ZONE_NORMAL ? 0 :
 	zid == gfp_zone(__GFP_DMA) ? __GFP_DMA : __GFP_DMA32)

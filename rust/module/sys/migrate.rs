@@ -68,7 +68,7 @@ impl Targets {
     /// One folio on a zone's node, and in no higher zone.
     pub(crate) fn near(cx: &MaySleep, zone: Zone, order: u8, effort: Effort) -> Option<Self> {
         // The zone must have the pages free: a move is not worth direct reclaim.
-        if !matches!(effort, Effort::Nothing) && !zone.has_batch() {
+        if !matches!(effort, Effort::Nothing) && !zone.has_batch(order) {
             return None;
         }
         Self::folio(cx, (zone.node(), zone.index()), order, effort)

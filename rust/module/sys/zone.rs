@@ -57,9 +57,13 @@ impl Zone {
         free -> usize = pw_zone_free;
         /// Reclaim may run when no more than this is free.
         reserve -> usize = pw_zone_reserve;
-        /// Whether some pages can be had without direct reclaim.
-        has_batch -> bool = pw_zone_has_batch;
         is_populated -> bool = pw_zone_populated;
+    }
+
+    /// Whether some pages of `order` can be had without direct reclaim or compaction.
+    pub(crate) fn has_batch(&self, order: u8) -> bool {
+        // SAFETY: The zone is valid, and the order in range.
+        order <= MAX_ORDER && unsafe { raw::pw_zone_has_batch(self.raw(), order.into()) }
     }
 
     pub(crate) fn node(&self) -> usize {

@@ -14,10 +14,31 @@ impl Frames {
         self.0.iter().map(|frame| frame % colors).collect()
     }
 
-    /// The length of each run of one colour.
+    /// The frames that start a group, which is four side by side and aligned; and those in none.
+    pub fn groups(&self) -> (Self, Self) {
+        let (mut groups, mut singles, mut rest) = (Vec::new(), Vec::new(), &self.0[..]);
+        while let Some((&first, others)) = rest.split_first() {
+            if first % 4 == 0 && others.starts_with(&[first + 1, first + 2, first + 3]) {
+                groups.push(first);
+                rest = &rest[4..];
+            } else {
+                singles.push(first);
+                rest = others;
+            }
+        }
+        (Self(groups), Self(singles))
+    }
+
+    /// The length of each run of one colour. A run of groups is one of each of their four colours,
+    /// and they come after those of single pages.
     pub fn runs(&self, colors: usize) -> Vec<usize> {
-        let colors = self.colors(colors);
-        colors.chunk_by(|a, b| a == b).map(<[_]>::len).collect()
+        let runs = |frames: Self| -> Vec<_> {
+            let colors = frames.colors(colors);
+            colors.chunk_by(|a, b| a == b).map(<[_]>::len).collect()
+        };
+        let (groups, singles) = self.groups();
+        let groups = runs(groups).into_iter().flat_map(|run| [run; 4]);
+        runs(singles).into_iter().chain(groups).collect()
     }
 
     /// How many colours `window` consecutive pages have, on average.

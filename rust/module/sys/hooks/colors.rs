@@ -3,7 +3,7 @@
 //! Serving allocations from free pages of chosen colours. C header: `include/linux/pagewise/srm.h`
 
 use super::adapters;
-use crate::policy::srm::{Choice, Purpose, WINDOW};
+use crate::policy::srm::{Choice, Purpose, GROUP_ORDER, WINDOW};
 use crate::sys::context::{MaySleep, Rcu};
 use crate::sys::policy::{PolicyId, Registration};
 use crate::sys::{file::File, free::FreePage, raw, zone::Zone};
@@ -23,14 +23,19 @@ pub(crate) enum Wanted<'a> {
     Replica(usize),
 }
 
+/// Those operations of [`Colors`] that exist for each size of page.
+pub(crate) trait Allocates<const ORDER: u8>: Send + Sync + 'static {
+    fn announce(&self, rcu: &Rcu, wanted: Wanted<'_>);
+    fn alloc(&self, rcu: &Rcu, zone: Zone) -> Option<FreePage<ORDER>>;
+    fn alloc_slow(&self, cx: Option<&MaySleep>, zone: Zone) -> Option<FreePage<ORDER>>;
+}
+
 /// The operations of `struct pagewise_srm_ops`, which describes them. Those that may be given a
 /// [`MaySleep`] may also migrate pages then.
 #[vtable]
-pub(crate) trait Colors: Send + Sync + 'static {
-    fn announce(&self, rcu: &Rcu, wanted: Wanted<'_>);
-    fn alloc(&self, rcu: &Rcu, zone: Zone) -> Option<FreePage>;
-    fn alloc_slow(&self, cx: Option<&MaySleep>, zone: Zone) -> Option<FreePage>;
-    fn small_folios(&self, rcu: &Rcu, possible: bool) -> bool;
+pub(crate) trait Colors: Allocates<0> + Allocates<GROUP_ORDER> {
+    /// `None` leaves it. `order` is the filesystem's choice.
+    fn folio_order(&self, rcu: &Rcu, at: (&File, usize), order: u8, possible: bool) -> Option<u8>;
     fn read(&self, cx: Option<&MaySleep>, file: &File, bytes: Range<usize>, in_order: bool);
     fn map(&self, cx: Option<&MaySleep>, file: &File, address: usize, code: bool);
     fn huge(&self, rcu: &Rcu, zone: Zone);
@@ -41,10 +46,10 @@ pub(crate) trait Colors: Send + Sync + 'static {
 pub(crate) fn register<T: Colors>(id: PolicyId, policy: Arc<T>) -> Result<Registration<T>> {
     let ops = const {
         &raw::pagewise_srm_ops {
-            announce: Some(announce::<T>),
-            alloc: Some(alloc::<T>),
-            alloc_slow: Some(alloc_slow::<T>),
-            small_folios: Some(small_folios::<T>),
+            announce: [Some(announce::<T, 0>), Some(announce::<T, GROUP_ORDER>)],
+            alloc: [Some(alloc::<T, 0>), Some(alloc::<T, GROUP_ORDER>)],
+            alloc_slow: [Some(alloc_slow::<T, 0>), Some(alloc_slow::<T, GROUP_ORDER>)],
+            folio_order: Some(folio_order::<T>),
             read: Some(read::<T>),
             map: Some(map::<T>),
             huge: Some(huge::<T>),
@@ -57,7 +62,7 @@ pub(crate) fn register<T: Colors>(id: PolicyId, policy: Arc<T>) -> Result<Regist
 }
 
 adapters! {
-    Colors;
+    Allocates<ORDER>;
 
     fn announce(this, usage: raw::pagewise_srm_use, file: *mut address_space, index: usize) {
         // SAFETY: The operation runs under RCU. For a read or a write, the caller holds the file.
@@ -81,10 +86,15 @@ adapters! {
         let (cx, zone) = unsafe { (may_migrate.then(|| MaySleep::assume()), Zone::from_raw(zone)) };
         this.alloc_slow(cx.as_ref(), zone).map_or(null_mut(), FreePage::into_raw)
     }
+}
 
-    fn small_folios(this, possible: bool) -> bool {
-        // SAFETY: The operation runs under RCU.
-        this.small_folios(&unsafe { Rcu::assume() }, possible)
+adapters! {
+    Colors;
+
+    fn folio_order(this, file: *mut address_space, index: usize, order: u32, possible: bool) -> i32 {
+        // SAFETY: The operation runs under RCU, and the caller holds the file.
+        let (rcu, file) = unsafe { (Rcu::assume(), File::borrow(file)) };
+        this.folio_order(&rcu, (file, index), order as u8, possible).map_or(-1, i32::from)
     }
 
     fn read(this, file: *mut address_space, pos: i64, len: usize, in_order: bool, may_migrate: bool) {
@@ -116,7 +126,13 @@ adapters! {
 }
 
 /// Fires `pagewise_srm_place`. Reused pages are `code` with that index, or else are being spread.
-pub(crate) fn trace_place(zone: Zone, purpose: Purpose, code: Option<usize>, choice: Choice) {
+pub(crate) fn trace_place(
+    zone: Zone,
+    order: u8,
+    purpose: Purpose,
+    code: Option<usize>,
+    choice: Choice,
+) {
     let (usage, index) = match purpose {
         Purpose::Anon => (raw::PAGEWISE_SRM_ANON, 0),
         Purpose::Read(page) | Purpose::Scanned(page) => (raw::PAGEWISE_SRM_READ, page.index),
@@ -129,8 +145,12 @@ pub(crate) fn trace_place(zone: Zone, purpose: Purpose, code: Option<usize>, cho
         Purpose::Replica { frame } => (raw::PAGEWISE_SRM_REPLICA, frame),
     };
     let (color, more, in_turn) = match choice {
-        Choice::Color(grant) => (grant.color as i32, grant.more as u32, grant.in_turn),
-        Choice::Exchange { color, .. } => (color as i32, 0, false),
+        Choice::Color(grant) => (
+            (grant.color as i32) << order,
+            ((grant.more as u32 + 1) << order) - 1,
+            grant.in_turn,
+        ),
+        Choice::Exchange { color, .. } => ((color as i32) << order, 0, false),
         Choice::Any => (-1, 0, false),
     };
     // SAFETY: The zone is valid.

@@ -20,15 +20,21 @@ pub(crate) mod victims;
 
 /// Declares the adapters of a hook. `$this` is the client, in each body.
 macro_rules! adapters {
-    ($trait:ident; $(fn $name:ident($this:ident $(, $arg:ident: $type:ty)*) $(-> $ret:ty)? $body:block)*) => {$(
+    ($trait:ident; $($rest:tt)*) => { adapters!(@each [T: $trait] $($rest)*); };
+    ($trait:ident<$order:ident>; $($rest:tt)*) => {
+        adapters!(@each [T: $trait<$order>, const $order: u8] $($rest)*);
+    };
+    (@each $generics:tt) => {};
+    (@each [$($generics:tt)*] fn $name:ident($this:ident $(, $arg:ident: $type:ty)*) $(-> $ret:ty)? $body:block $($rest:tt)*) => {
         /// # Safety
         ///
         /// Only the kernel calls this, as the operation of that name in a registration for `T`.
-        unsafe extern "C" fn $name<T: $trait>(data: *mut kernel::ffi::c_void $(, $arg: $type)*) $(-> $ret)? {
+        unsafe extern "C" fn $name<$($generics)*>(data: *mut kernel::ffi::c_void $(, $arg: $type)*) $(-> $ret)? {
             // SAFETY: By this function's contract.
             let $this = unsafe { $crate::sys::policy::client::<T>(data) };
             $body
         }
-    )*};
+        adapters!(@each [$($generics)*] $($rest)*);
+    };
 }
 use adapters;

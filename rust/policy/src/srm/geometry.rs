@@ -7,6 +7,11 @@ pub const MAX_COLORS: usize = 1024;
 /// For a processor that does not describe its cache: the paper's.
 pub const FALLBACK_COLORS: usize = 64;
 
+/// The order of a *group*: a small folio, whose neighbouring colours count as one.
+pub const GROUP_ORDER: u8 = 2;
+/// With fewer colours than this, a group's would be too much of the cache.
+const MIN_COLORS_FOR_GROUPS: usize = 32;
+
 /// The last-level cache, as the processor describes it. All 0 if it does not.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cache {
@@ -61,6 +66,23 @@ impl Geometry {
         let ways = if ways == 0 { 16 } else { ways.min(64) };
         let valid = colors.is_power_of_two() && (2..=MAX_COLORS).contains(&colors);
         valid.then_some(Self { colors, ways })
+    }
+
+    /// The same cache in units of `order`, whose colours it then counts.
+    #[inline]
+    pub fn in_units(&self, order: u8) -> Self {
+        match order {
+            0 => *self,
+            _ => Self {
+                colors: (self.colors >> order).max(2),
+                ..*self
+            },
+        }
+    }
+
+    /// Whether files can have groups and still be confined.
+    pub fn suits_groups(&self) -> bool {
+        self.colors >= MIN_COLORS_FOR_GROUPS
     }
 
     /// The number of colours.

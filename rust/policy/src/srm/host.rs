@@ -36,7 +36,7 @@ impl Tuning {
     };
 }
 
-/// A pool and its zone, in pages.
+/// A pool and its zone, in the pool's units.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ZoneState {
     /// The zone's size.
@@ -45,14 +45,33 @@ pub struct ZoneState {
     pub spare: usize,
     /// Free in blocks smaller than a huge page.
     pub fragments: usize,
-    /// In the zone's pools together.
+    /// In the pool.
     pub held: usize,
+    /// In the zone's other pool.
+    pub beside: usize,
     /// Unmapped page cache on the node.
     pub cache: usize,
     /// File refaults on the node so far.
     pub refaults: usize,
     /// Covered by the last sort.
     pub sorted: usize,
+}
+
+impl ZoneState {
+    /// From pages to units of `order`.
+    #[inline]
+    pub fn in_units(self, order: u8) -> Self {
+        Self {
+            managed: self.managed >> order,
+            spare: self.spare >> order,
+            fragments: self.fragments >> order,
+            held: self.held >> order,
+            beside: self.beside >> order,
+            cache: self.cache >> order,
+            refaults: self.refaults,
+            sorted: self.sorted >> order,
+        }
+    }
 }
 
 /// Something to count.
@@ -86,7 +105,13 @@ pub struct Search {
 }
 
 /// One zone's pool of free pages by colour, and the policy's surroundings.
+///
+/// A zone has a pool of single pages and one of groups. To the second, a "page" is a group and a
+/// "colour" is a group's, so that one algorithm serves both.
 pub trait Host {
+    /// The order of the pool's units: 0 or [`GROUP_ORDER`](super::GROUP_ORDER).
+    const ORDER: u8;
+
     /// The present settings.
     fn tuning(&self) -> Tuning;
     /// Counts an event some number of times.
@@ -148,7 +173,7 @@ pub enum Purpose {
 pub struct Request {
     /// What the page is for.
     pub purpose: Purpose,
-    /// The number of the zone's pool.
+    /// The number of the zone.
     pub pool: usize,
     /// Identifies the allocating thread.
     pub thread: usize,

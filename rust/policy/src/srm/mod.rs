@@ -9,6 +9,7 @@
 //! [`Srm`] takes no lock: all CPUs call it at once, from inside the page allocator.
 
 mod fit;
+mod folios;
 mod geometry;
 mod grant;
 mod host;
@@ -23,7 +24,8 @@ mod tag;
 #[cfg(test)]
 mod tests;
 
-pub use geometry::{Cache, Geometry, FALLBACK_COLORS, MAX_COLORS};
+pub use folios::{wants_group, Fallback};
+pub use geometry::{Cache, Geometry, FALLBACK_COLORS, GROUP_ORDER, MAX_COLORS};
 pub use grant::{Grant, Receipt, MAX_GRANT};
 pub use host::{Choice, Event, FilePage, Host, Purpose, Request, Search, Tuning, ZoneState};
 pub use scans::{is_confined, WINDOW};
@@ -65,6 +67,29 @@ enum Plan {
     InTurn,
 }
 
+/// What is kept apart for single pages and for groups.
+struct Tier<S: Storage> {
+    /// By colour.
+    leases: S::Table<Racy>,
+    /// By zone.
+    palettes: S::Table<Palette>,
+}
+
+impl<S: Storage> Tier<S> {
+    fn new(geometry: Geometry, zones: usize) -> Option<Self> {
+        Some(Self {
+            leases: S::table(geometry.colors())?,
+            palettes: S::table(zones)?,
+        })
+    }
+}
+
+/// A thread or a process has one sequence and one round for single pages, and others for groups.
+#[inline]
+fn key_for<H: Host>(owner: usize) -> usize {
+    owner ^ (usize::from(H::ORDER) * 0x2545_f491)
+}
+
 /// The policy.
 pub struct Srm<S: Storage> {
     geometry: Geometry,
@@ -72,14 +97,14 @@ pub struct Srm<S: Storage> {
     now: Racy,
     sequences: S::Table<Sequence>,
     turns: S::Table<Turn>,
-    leases: S::Table<Racy>,
-    palettes: S::Table<Palette>,
+    singles: Tier<S>,
+    groups: Tier<S>,
     fit: Fit<S>,
     scans: Scans<S>,
 }
 
 impl<S: Storage> Srm<S> {
-    /// A policy for this many pools, or `None` if there is no memory for it.
+    /// A policy for this many zones, or `None` if there is no memory for it.
     pub fn new(geometry: Geometry, pools: usize) -> Option<Self> {
         Self::in_epoch(geometry, pools, 1)
     }
@@ -93,8 +118,8 @@ impl<S: Storage> Srm<S> {
             now,
             sequences: S::table(SLOTS)?,
             turns: S::table(SLOTS)?,
-            leases: S::table(geometry.colors())?,
-            palettes: S::table(pools)?,
+            singles: Tier::new(geometry, pools)?,
+            groups: Tier::new(geometry.in_units(GROUP_ORDER), pools)?,
             fit: Fit::new(geometry)?,
             scans: Scans::new(geometry, epoch)?,
         })
@@ -105,17 +130,26 @@ impl<S: Storage> Srm<S> {
         self.geometry
     }
 
+    #[inline]
+    fn tier<H: Host>(&self) -> &Tier<S> {
+        match H::ORDER {
+            0 => &self.singles,
+            _ => &self.groups,
+        }
+    }
+
     /// Chooses the colour of one page, and sees to it that `host`'s pool has one.
     #[inline]
-    pub fn place(&self, host: &impl Host, request: &Request) -> Choice {
-        let Some(palette) = self.palettes.get(request.pool) else {
+    pub fn place<H: Host>(&self, host: &H, request: &Request) -> Choice {
+        let tier = self.tier::<H>();
+        let Some(palette) = tier.palettes.get(request.pool) else {
             return Choice::Any;
         };
         let supply = Supply {
             host,
             palette,
-            leases: &self.leases,
-            geometry: self.geometry,
+            leases: &tier.leases,
+            geometry: self.geometry.in_units(H::ORDER),
             now: self.now.get(),
         };
         self.settle(host, request.last);
@@ -198,18 +232,18 @@ impl<S: Storage> Srm<S> {
         // The same-file heuristic for large files, and the same-application one for the rest.
         let end = page.index.saturating_add(1);
         let one_file = page.size.max(end) > tuning.threshold;
-        let key = request.process ^ if one_file { page.file } else { 0 };
+        let key = key_for::<H>(request.process) ^ if one_file { page.file } else { 0 };
         let Some(sequence) = self.sequences.get(slot(key)) else {
             return Plan::InTurn;
         };
         sequence.claim(key, supply.now);
-        if one_file && !sequence.is_scan(page.index, writes && end >= page.size) {
+        if one_file && !sequence.is_scan(page.index >> H::ORDER, writes && end >= page.size) {
             return Plan::Watch(slot(key));
         }
 
         self.fit.note_confined(page.file);
         let pages = match one_file && !writes {
-            true => page.size.saturating_sub(page.index).max(1),
+            true => (page.size.saturating_sub(page.index) >> H::ORDER).max(1),
             false => tuning.threshold,
         };
         let kind = match (one_file, writes) {
@@ -228,9 +262,10 @@ impl<S: Storage> Srm<S> {
         page: FilePage,
     ) -> Plan {
         let threshold = supply.host.tuning().threshold;
+        let process = key_for::<H>(request.process);
         let (key, kind) = match page.size > threshold {
-            true => (request.process ^ page.file, Kind::LargeFile),
-            false => (request.process, Kind::SmallReads),
+            true => (process ^ page.file, Kind::LargeFile),
+            false => (process, Kind::SmallReads),
         };
         let Some(sequence) = self.sequences.get(slot(key)) else {
             return Plan::InTurn;
@@ -297,7 +332,7 @@ impl<S: Storage> Srm<S> {
         sequence: Option<usize>,
     ) -> Choice {
         // Threads start at different colours, or small ones would all crowd into the first few.
-        let start = slot(request.thread);
+        let start = slot(key_for::<H>(request.thread));
         let Some(turn) = self.turns.get(start) else {
             return Choice::Any;
         };
@@ -312,7 +347,7 @@ impl<S: Storage> Srm<S> {
             ),
         };
         let position = taken.get();
-        let ahead = |skip| (self.geometry).color(position.wrapping_add(start + skip));
+        let ahead = |skip| (supply.geometry).color(position.wrapping_add(start + skip));
         let grant = |skip| {
             taken.set(position.wrapping_add(skip + 1 + MAX_GRANT));
             Choice::Color(Grant {
@@ -335,7 +370,7 @@ impl<S: Storage> Srm<S> {
                 Restock::Failed => {
                     turn.pause.set(RESTOCK_PAUSE);
                     // Runs use up neighbouring colours, so the next ones are probably gone too.
-                    reach = reach.max(self.geometry.colors() / 2);
+                    reach = reach.max(supply.geometry.colors() / 2);
                 }
             }
         }
@@ -356,7 +391,8 @@ impl<S: Storage> Srm<S> {
     /// Notes that a huge page is being allocated from the zone of pool number `pool`. True if
     /// another should be made of those that runs have broken up.
     pub fn rebuild(&self, pool: usize, zone: &ZoneState) -> bool {
-        (self.palettes.get(pool)).is_some_and(|palette| palette.repay(zone))
+        let palettes = [&self.singles, &self.groups].map(|tier| tier.palettes.get(pool));
+        (palettes.into_iter().flatten()).any(|palette| palette.repay(zone))
     }
 
     /// Notes a read from the start of a file of `size` pages. True if the file's pages should be
@@ -410,13 +446,18 @@ impl<S: Storage> Srm<S> {
     pub fn tick<H: Host>(&self, pool: impl Fn(usize) -> Option<H>) {
         self.now.set(self.now.get().saturating_add(1));
         self.fit.tick();
-        for (id, palette) in self.palettes.iter().enumerate() {
+        self.age(pool);
+    }
+
+    /// The part of [`Srm::tick`] that is for one kind of pool. Call it for the other kind too.
+    pub fn age<H: Host>(&self, pool: impl Fn(usize) -> Option<H>) {
+        for (id, palette) in self.tier::<H>().palettes.iter().enumerate() {
             let Some(host) = palette.is_active().then(|| pool(id)).flatten() else {
                 continue;
             };
             if palette.tick() {
                 host.ask(0);
-                for color in 0..self.geometry.colors() {
+                for color in 0..self.geometry.in_units(H::ORDER).colors() {
                     host.trim(color, usize::MAX);
                 }
             }

@@ -4,7 +4,7 @@
 
 use super::shared::Racy;
 use super::supply::{Demand, Kind, Supply};
-use super::{Event, Host};
+use super::{Event, Host, GROUP_ORDER};
 
 /// A forward jump of up to this many pages passes over cached ones; it is not a seek.
 const MAX_GAP: usize = 64;
@@ -32,6 +32,8 @@ pub(super) struct Sequence {
     /// Where a sequential reader would go on, and how sequential this one has been.
     next_index: Racy,
     score: Racy,
+    /// For replicas: how many originals in a row have stayed within a group's colours.
+    streak: Racy,
 }
 
 impl Sequence {
@@ -87,7 +89,14 @@ impl Sequence {
 
     /// Notes that a page of `color` is copied, and says whether such pages have come in a run.
     pub(super) fn copies_run(&self, color: usize) -> bool {
-        let continues = self.next_index.get() == color;
+        let previous = self.next_index.get();
+        let streak = match previous >> GROUP_ORDER == color >> GROUP_ORDER {
+            true => self.streak.get().saturating_add(1),
+            false => 0,
+        };
+        self.streak.set(streak);
+        // Frames that merely lie side by side leave a group's colours after one round.
+        let continues = previous == color || streak >= 1 << GROUP_ORDER;
         self.next_index.set(color);
         // The first page of a run follows one that continued the last.
         let continued = self.score.get() != 0;

@@ -40,16 +40,16 @@ struct Stream {
     left: usize,
 }
 
-/// One CPU's streams.
+/// One CPU's streams of units of one order.
 #[derive(Debug)]
-pub struct Streams {
+pub struct Streams<const ORDER: u8> {
     /// By [`Lane`].
     lanes: [Stream; Lane::Other as usize + 1],
     /// What the next allocation is for.
     next: Lane,
 }
 
-impl Default for Streams {
+impl<const ORDER: u8> Default for Streams<ORDER> {
     fn default() -> Self {
         let idle = Stream {
             notice: Notice::default(),
@@ -70,7 +70,7 @@ impl Default for Streams {
     }
 }
 
-impl Streams {
+impl<const ORDER: u8> Streams<ORDER> {
     #[inline]
     #[allow(clippy::indexing_slicing, reason = "there is a stream for every lane")]
     fn stream(&mut self, lane: Lane) -> &mut Stream {
@@ -83,7 +83,7 @@ impl Streams {
         let stream = self.stream(notice.lane);
         let last = &mut stream.notice;
         let follows = last.file == notice.file
-            && (notice.lane == Lane::Other || last.index.wrapping_add(1) == notice.index);
+            && (notice.lane == Lane::Other || last.index.wrapping_add(1 << ORDER) == notice.index);
         let continues = stream.left > 0 && last.task == notice.task && follows;
         if continues {
             last.index = notice.index;
@@ -154,6 +154,8 @@ mod tests {
     use super::*;
     use proptest::{collection::vec, prelude::*};
 
+    type Streams = super::Streams<0>;
+
     /// A task and a pool.
     const OWNER: (usize, usize) = (1, 0);
 
@@ -219,6 +221,14 @@ mod tests {
         assert_eq!(colors, [[6, 7], [6, 0], [6, 1]]);
         assert!(!streams.continues(read(4)));
         assert_eq!(serve(&mut streams, OWNER), None);
+    }
+
+    #[test]
+    fn a_grant_of_groups_goes_on_in_steps_of_a_group() {
+        let mut streams = super::Streams::<2>::default();
+        streams.begin(read(0), Purpose::Reused);
+        streams.keep(Lane::Reads, OWNER, grant(3, false, 9));
+        assert!(!streams.continues(read(1)) && streams.continues(read(4)));
     }
 
     #[test]

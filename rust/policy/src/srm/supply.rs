@@ -145,6 +145,8 @@ struct Outlook {
     limit: usize,
     /// A run of every colour.
     cycle: usize,
+    /// Of the units in which all this is counted.
+    order: u8,
 }
 
 impl Outlook {
@@ -166,13 +168,13 @@ impl Outlook {
 
     /// Free huge pages are broken up for one cycle of runs, if that leaves most of them whole.
     fn allowance(&self) -> usize {
-        let allowed = (self.cycle / 2).saturating_mul(3).max(2048);
+        let allowed = (self.cycle / 2).saturating_mul(3).max(2048 >> self.order);
         allowed.min(self.share())
     }
 
     /// The most of the free memory that runs may leave in fragments.
     fn share(&self) -> usize {
-        (self.zone.spare / 3).max((self.zone.spare / 2).min(SMALL_CYCLE))
+        (self.zone.spare / 3).max((self.zone.spare / 2).min(SMALL_CYCLE >> self.order))
     }
 
     /// What pages taken in turn may break beyond the allowance: as much again, if that exceeds
@@ -214,12 +216,14 @@ impl<H: Host> Supply<'_, H> {
         let (zone, tuning) = (self.host.state(), self.host.tuning());
         let cycle = self.geometry.colors().saturating_mul(tuning.threshold);
         let share = zone.managed.saturating_mul(tuning.zone_permille) / 1000;
-        let limit = share.min(cycle.max(self.geometry.capacity()).max(1024));
+        let limit = share.min(cycle.max(self.geometry.capacity()).max(1024 >> H::ORDER));
         Outlook {
             zone,
             tuning,
-            limit,
+            // The zone's two pools share it, and each can claim half.
+            limit: limit - zone.beside.min(limit / 2),
             cycle,
+            order: H::ORDER,
         }
     }
 
@@ -307,7 +311,7 @@ impl<H: Host> Supply<'_, H> {
             return 0;
         }
         let may_break = outlook.may_break(0);
-        if self.palette.ceiling.get() > 0 && may_break < HUGE_PAGE {
+        if self.palette.ceiling.get() > 0 && may_break < HUGE_PAGE >> H::ORDER {
             return 0;
         }
         let pages = outlook.step(left.min(demand.pages));
@@ -373,8 +377,8 @@ impl<H: Host> Supply<'_, H> {
         let outlook = self.outlook();
         let threshold = outlook.tuning.threshold;
         let unused = |color| Some(color) != previous && !self.is_leased(color);
-        let broken = self.palette.broken.get().saturating_add(outlook.cycle);
-        self.palette.broken.keep(broken.min(outlook.zone.managed));
+        let broken = (self.palette.broken.get() >> H::ORDER).saturating_add(outlook.cycle);
+        (self.palette.broken).keep(broken.min(outlook.zone.managed) << H::ORDER);
 
         if outlook.plentiful() {
             if let Some(stock) = self.begin_in_plenty(&outlook, demand, unused) {

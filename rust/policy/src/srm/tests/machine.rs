@@ -30,6 +30,7 @@ pub(super) struct Zone {
     pub(super) fragments: Cell<Option<usize>>,
     /// The free pages of each colour, if no more huge pages may be broken up.
     pub(super) remaining: RefCell<Option<Vec<usize>>>,
+    pub(super) beside: Cell<usize>,
     pub(super) refaults: Cell<usize>,
     pub(super) sorts: Cell<usize>,
     pub(super) gathers: Cell<usize>,
@@ -47,6 +48,8 @@ impl Zone {
 }
 
 impl Host for &Zone {
+    const ORDER: u8 = 0;
+
     fn tuning(&self) -> Tuning {
         self.tuning.get()
     }
@@ -69,6 +72,7 @@ impl Host for &Zone {
                 None => self.fragments.get().unwrap_or(0),
             },
             held: self.held(),
+            beside: self.beside.get(),
             cache: MANAGED * 3 / 4 - spare,
             refaults: self.refaults.get(),
             ..ZoneState::default()
@@ -149,6 +153,7 @@ impl Machine {
             used_up: Cell::new(0),
             fragments: Cell::new(None),
             remaining: RefCell::default(),
+            beside: Cell::new(0),
             refaults: Cell::new(0),
             sorts: Cell::new(0),
             gathers: Cell::new(0),

@@ -142,9 +142,10 @@ impl Drop for TestFile {
 /// Checks that nine pages in ten are in runs of at least `run` pages of one colour.
 pub fn ensure_confined(frames: &Frames, colors: usize, run: usize) -> Result<()> {
     let mut runs = frames.runs(colors);
-    // The file's end can cut the last one short.
+    // The file's end can cut the last one short, which for groups is one of four colours.
     if runs.last().is_some_and(|&last| last < run) {
-        runs.pop();
+        let grouped = !frames.groups().0 .0.is_empty();
+        runs.truncate(runs.len() - if grouped { 4 } else { 1 });
     }
     let confined: usize = runs.iter().filter(|&&length| length >= run).sum();
     let pages: usize = runs.iter().sum();

@@ -11,7 +11,7 @@ use pagewise_kit::{
     Frames, Mapping, PAGE, PAGES_PER_MIB as MIB,
 };
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Write};
 
 /// Without colouring, a run has one page.
 const SHORTEST_RUN: usize = 64;
@@ -181,6 +181,29 @@ pub fn large_folios() -> Result<()> {
     let colors = scanned(LARGE)?.colors_per(MIB, COLORS);
     ensure!(colors > 16.0, "{colors} colours a MiB with large folios");
     ensure!(srm.stat("folios_left_large")? > before, "not counted");
+    Ok(())
+}
+
+/// For XFS: reads and small appends get folios of four pages, unless that is switched off.
+pub fn groups() -> Result<()> {
+    for grouped in [1, 0] {
+        forget_colors()?;
+        let _srm = Srm::with(&[("group_folios", grouped)])?;
+        let file = TestFile::sparse(0)?;
+        let mut appender = File::options().append(true).open(&*file)?;
+        (0..LARGE * PAGE / 10240).try_for_each(|_| appender.write_all(&[7; 10240]))?;
+        for frames in [frames_of(&file)?, scanned(LARGE)?] {
+            let tenths = frames.groups().0 .0.len() * 4 * 10 / frames.0.len();
+            ensure!(
+                tenths.min(9) == 9 * grouped,
+                "{tenths} tenths are in groups"
+            );
+            ensure_confined(&frames, COLORS, SHORTEST_RUN)?;
+        }
+        appender.sync_all()?;
+        file.evict()?;
+        ensure!(std::fs::read(&*file)? == vec![7; LARGE * PAGE / 10240 * 10240]);
+    }
     Ok(())
 }
 

@@ -5,14 +5,16 @@
 //! A read of a local page or of a replica takes no lock, and changes nothing of another node's.
 
 use super::files::{params, skip, stats, tunables};
-use super::node::{touch, Lost, Node, LEAF};
+use super::node::{as_history, touch, Lost, Node, LEAF};
+use super::passes;
 use super::table::{idle_ms, Table};
 use crate::policy::ncc::{just_started, Use, Verdict};
 use crate::sys::context::{Rcu, Unlocked};
 use crate::sys::hooks::replicas::{suits, supports, Replicas};
 use crate::sys::hooks::replicas::{Cause, Extent, Fault, Read, Skip, Source, ToMap};
 use crate::sys::replica::{Cell, Content, Glimpse, Original, Replica, Shared, Tally};
-use crate::sys::{folio::Folio, machine::now_ms, mm::TABLE_ORDER, task::Task};
+use core::ops::Range;
+use crate::sys::{file::File, folio::Folio, machine::now_ms, mm::TABLE_ORDER, task::Task};
 use kernel::{c_str, prelude::*};
 
 /// Faults on this many pages at the start of a large folio stand for those on the rest.
@@ -97,7 +99,11 @@ impl Table {
     #[inline(never)]
     fn miss(&self, rcu: &Rcu, node: &Node, read: &Read<'_>, note: Option<u32>) -> Option<Shared> {
         let (page, amid_writes) = ((node, read.pfn), read.file.has_dirty_pages());
+        let passed = passes::stop_at(read.file, node.id, read.index());
         let verdict = self.update(rcu, page, read.folio, note, |history| {
+            if passed && note.is_none() {
+                *history = as_history(self.first_read());
+            }
             params().read(history, amid_writes)
         });
         if verdict == Verdict::Wait || !may_place(node) {
@@ -142,33 +148,41 @@ impl Table {
             true => Use::TextFault,
             false => Use::Fault,
         };
+        fault.vma().file().map(passes::stop);
         self.note_mapped(rcu, page, &fault.original(), usage) != Verdict::Wait
     }
 }
 
 #[vtable]
 impl Replicas for Table {
-    /// The commonest reads of one page: a node's first of a remote one, and one of a local folio
-    /// that no other node uses.
     #[inline]
-    fn read_at_once(&self, rcu: &Rcu, read: Read<'_>) -> bool {
-        let Some(node) = self.nodes.get(read.node) else {
-            return false;
-        };
+    fn pass(&self, _: &Rcu, file: &File, node: usize, bytes: Range<u64>, remote: usize) -> bool {
+        self.take_in_pass(file, node, bytes, remote)
+    }
+
+    /// The commonest reads: from a replica, a node's first of a remote page, and of one page of a
+    /// local folio that no other node uses.
+    #[inline]
+    fn read_at_once(&self, rcu: &Rcu, read: Read<'_>) -> Option<Source> {
         if read.is_plain() {
-            let cell = node.cells.get(rcu, read.pfn);
-            if !cell.is_some_and(|cell| self.note_first_read(rcu, cell, false)) {
-                return false;
+            let cell = self.nodes.get(read.node)?.cells.get(rcu, read.pfn)?;
+            if let Some(replica) = cell.get(rcu) {
+                touch(&replica);
+                stats::replica_reads.inc();
+                return Some(Source::Replica(replica));
             }
-            self.track_frame(read.folio_pfn());
-            stats::remote_reads.inc();
-            return true;
+            let one = read.pages() == 1 && passes::is_over(read.file, read.node);
+            return (one && self.note_first_read(rcu, cell, false)).then(|| {
+                self.track_frame(read.folio_pfn());
+                stats::remote_reads.inc();
+                Source::Original(1)
+            });
         }
         let alone = read.is_plain_local() && !self.is_tracked(read.folio_pfn());
-        if alone {
+        alone.then(|| {
             stats::local_reads.inc();
-        }
-        alone
+            Source::Original(1)
+        })
     }
 
     #[inline]
@@ -183,7 +197,7 @@ impl Replicas for Table {
         }
         let cell = node.cells.get(rcu, read.pfn);
         let first = |cell| !read.is_for_pipe() && self.note_first_read(rcu, cell, read.continues());
-        if cell.is_some_and(first) {
+        if passes::is_over(read.file, node.id) && cell.is_some_and(first) {
             let pages = match read.pages() {
                 1 => 1,
                 _ => self.more_first_reads(rcu, node, read),

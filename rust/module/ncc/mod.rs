@@ -16,6 +16,7 @@ mod follow;
 mod hooks;
 mod lease;
 mod node;
+mod passes;
 mod scan;
 mod slots;
 mod table;

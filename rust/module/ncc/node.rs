@@ -275,7 +275,10 @@ impl Node {
         match cause {
             Cause::Written => stats::invalidated.inc(),
             Cause::Orphaned => stats::orphaned.inc(),
-            Cause::Evicted => stats::evicted.inc(),
+            Cause::Evicted => {
+                super::passes::expire();
+                stats::evicted.inc();
+            }
         }
         trace_drop(self.id, pfn, cause);
         self.cells.get(rcu, pfn)?.take(as_note(history))

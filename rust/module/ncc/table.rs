@@ -4,6 +4,7 @@
 
 use super::files::{params, skip};
 use super::node::{as_history, as_note, stamp, take_hits, Node, LEAF};
+use super::passes;
 use crate::policy::ncc::{ms_since, History, Usage, Use, Verdict, LONG_AGO_MS};
 use crate::sys::context::{Rcu, Unlocked};
 use crate::sys::heap::{try_each, Array};
@@ -24,7 +25,7 @@ pub(super) struct Table {
     /// A bit for the first frame of each folio that may have something in a cell. It is cleared
     /// only under the folio's lock or its file's `i_pages` lock, once no replica is left.
     tracked: Array<AtomicUsize>,
-    /// The note that a page's first read leaves, or 0 if that read needs more thought.
+    /// See [`Self::first_read`]; 0 for none.
     first_read: AtomicU32,
     /// When a worker last had every CPU's batches emptied.
     pub(super) settled_ms: AtomicU32,
@@ -50,12 +51,19 @@ impl Table {
             settled_ms: AtomicU32::new(now_ms().wrapping_sub(LONG_AGO_MS)),
         };
         table.retune();
+        passes::expire();
         Ok(table)
     }
 
     pub(super) fn retune(&self) {
         let note = params().first_read().map_or(0, History::to_bits);
         self.first_read.store(note, Relaxed);
+    }
+
+    /// The note that a page's first read leaves, unless that read needs more thought.
+    #[inline]
+    pub(super) fn first_read(&self) -> Option<u32> {
+        Some(self.first_read.load(Relaxed)).filter(|&note| note != 0)
     }
 
     pub(super) fn bytes(&self) -> usize {

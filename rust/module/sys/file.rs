@@ -86,6 +86,14 @@ impl File {
         unsafe { raw::pw_file_set_tag(self.raw(), tag) }
     }
 
+    /// A word of the replicating policy's own, which starts as 0 and lasts as long as the inode.
+    #[cfg(CONFIG_PAGEWISE_NCC)]
+    #[inline]
+    pub(crate) fn first_pass(&self) -> &core::sync::atomic::AtomicU64 {
+        // SAFETY: The file is valid, and the kernel loads and stores the word atomically.
+        unsafe { core::sync::atomic::AtomicU64::from_ptr(core::ptr::addr_of_mut!((*self.raw()).first_pass)) }
+    }
+
     /// The cached folio that holds a page.
     pub(crate) fn folio(&self, index: usize) -> Option<ARef<Folio>> {
         // SAFETY: The file is valid, and the function returns a reference or null.

@@ -190,7 +190,7 @@ impl Vma {
         self.has(bindings::VM_LOCKED)
     }
 
-    #[cfg(CONFIG_PAGEWISE_SRM)]
+    #[cfg(any(CONFIG_PAGEWISE_NCC, CONFIG_PAGEWISE_SRM))]
     pub(crate) fn file(&self) -> Option<&super::file::File> {
         // SAFETY: The mapping is valid, and holds its file, whose inode holds the result.
         unsafe {

@@ -3,6 +3,7 @@
 //! Serving reads and faults from replicas. C header: `include/linux/pagewise/ncc.h`
 
 use super::adapters;
+use crate::policy::ncc::Pass;
 use crate::sys::context::{Rcu, Unlocked};
 use crate::sys::mm::{Mapping, Vma};
 use crate::sys::policy::{PolicyId, Registration};
@@ -11,6 +12,12 @@ use crate::sys::{file::File, folio::Folio, raw};
 use core::{marker::PhantomData, ops::Range, ptr::addr_of_mut};
 use kernel::bindings::{address_space, folio};
 use kernel::{prelude::*, sync::Arc};
+
+const _: () = assert!(
+    Pass::INTACT == raw::PAGEWISE_NCC_INTACT as u64
+        && Pass::RESTARTS == raw::PAGEWISE_NCC_RESTARTS as u64
+        && Pass::NEXT_SHIFT == raw::PAGEWISE_NCC_NEXT_SHIFT
+);
 
 /// Why a replica goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,10 +119,17 @@ impl Read<'_> {
         is_for_pipe = PAGEWISE_NCC_FOR_PIPE;
     }
 
-    /// Whether it is of one remote page, with no flag set.
+    /// Whether it starts in a remote page, with no flag set.
     #[inline]
     pub(crate) fn is_plain(&self) -> bool {
-        self.how == 0
+        self.how % raw::PAGEWISE_NCC_MORE as usize == 0
+    }
+
+    /// The first page's place in the file.
+    pub(crate) fn index(&self) -> usize {
+        // SAFETY: The reader holds the folio. If it has left the file, the number is merely stale.
+        let first = unsafe { self.folio.raw().byte_add(raw::PW_FOLIO_INDEX as usize).cast::<usize>().read_volatile() };
+        first.wrapping_add(self.pfn - self.folio_pfn())
     }
 
     /// Whether it is of one local page, by a reader that is not left out.
@@ -142,6 +156,18 @@ pub(crate) enum Source {
     Replica(Shared),
     /// This many.
     Original(usize),
+}
+
+impl Source {
+    #[inline]
+    fn into_raw(self) -> *mut folio {
+        match self {
+            Self::Replica(replica) => Shared::into_raw(Some(replica)),
+            Self::Original(0 | 1) => core::ptr::null_mut(),
+            // xa_mk_value()
+            Self::Original(pages) => (((pages - 1) << 1) | 1) as *mut folio,
+        }
+    }
 }
 
 impl Fault {
@@ -174,8 +200,9 @@ impl Fault {
 #[vtable]
 pub(crate) trait Replicas: Send + Sync + 'static {
     fn read(&self, rcu: &Rcu, read: Read<'_>) -> Source;
-    /// Tried before [`Self::read`]. If it returns true, the original is read, and that is all.
-    fn read_at_once(&self, rcu: &Rcu, read: Read<'_>) -> bool;
+    /// Tried before [`Self::read`], and inlined where that is not.
+    fn read_at_once(&self, rcu: &Rcu, read: Read<'_>) -> Option<Source>;
+    fn pass(&self, rcu: &Rcu, file: &File, node: usize, bytes: Range<u64>, remote: usize) -> bool;
     fn will_map(&self, rcu: &Rcu, fault: &Fault) -> ToMap;
     fn map(&self, rcu: &Rcu, fault: &Fault, pfn: usize) -> Option<Shared>;
     /// For the folio that starts at `pfn`.
@@ -197,6 +224,7 @@ pub(crate) fn register<T: Replicas>(id: PolicyId, policy: Arc<T>) -> Result<Regi
     let ops = const {
         &raw::pagewise_ncc_ops {
             read: Some(read::<T>),
+            pass: Some(pass::<T>),
             will_map: Some(will_map::<T>),
             map: Some(map::<T>),
             tracks: Some(tracks::<T>),
@@ -227,21 +255,7 @@ fn read_slowly<T: Replicas>(
 ) -> *mut folio {
     // SAFETY: The only caller is the operation `read`, which runs under RCU.
     let rcu = unsafe { Rcu::assume() };
-    match this.read(
-        &rcu,
-        Read {
-            folio,
-            file,
-            pfn,
-            node,
-            how,
-        },
-    ) {
-        Source::Replica(replica) => Shared::into_raw(Some(replica)),
-        Source::Original(0 | 1) => core::ptr::null_mut(),
-        // xa_mk_value()
-        Source::Original(pages) => (((pages - 1) << 1) | 1) as *mut folio,
-    }
+    this.read(&rcu, Read { folio, file, pfn, node, how }).into_raw()
 }
 
 adapters! {
@@ -252,9 +266,15 @@ adapters! {
         let (rcu, folio, file) = unsafe { (Rcu::assume(), Folio::borrow(folio), File::borrow(file)) };
         let node = nid as u32 as usize;
         match this.read_at_once(&rcu, Read { folio, file, pfn, node, how }) {
-            true => core::ptr::null_mut(),
-            false => read_slowly(&*this, folio, file, pfn, node, how),
+            Some(source) => source.into_raw(),
+            None => read_slowly(&*this, folio, file, pfn, node, how),
         }
+    }
+
+    fn pass(this, file: *mut address_space, nid: i32, pos: i64, end: i64, remote: usize) -> bool {
+        // SAFETY: The operation runs under RCU, and the reader holds the file.
+        let (rcu, file) = unsafe { (Rcu::assume(), File::borrow(file)) };
+        this.pass(&rcu, file, nid as u32 as usize, pos as u64..end as u64, remote)
     }
 
     fn will_map(this, fault: *const raw::pagewise_ncc_fault) -> raw::pagewise_ncc_mapping {

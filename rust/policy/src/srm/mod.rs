@@ -316,7 +316,7 @@ impl<S: Storage> Srm<S> {
             // Each replica depends on its own original.
             more: match demand.kind {
                 Kind::Replicas => 0,
-                _ => sequence.advance(MAX_GRANT),
+                _ => sequence.advance(MAX_GRANT >> H::ORDER),
             },
             in_turn: false,
             ticket: account.ticket(),
@@ -349,10 +349,10 @@ impl<S: Storage> Srm<S> {
         let position = taken.get();
         let ahead = |skip| (supply.geometry).color(position.wrapping_add(start + skip));
         let grant = |skip| {
-            taken.set(position.wrapping_add(skip + 1 + MAX_GRANT));
+            taken.set(position.wrapping_add(skip + 1 + (MAX_GRANT >> H::ORDER)));
             Choice::Color(Grant {
                 color: ahead(skip),
-                more: MAX_GRANT,
+                more: MAX_GRANT >> H::ORDER,
                 in_turn: true,
                 ticket: account.ticket(),
             })

@@ -8,7 +8,9 @@ mod change;
 mod exercise;
 mod full;
 mod memory;
+mod nearest;
 mod nfs;
+mod pass;
 mod race;
 mod rig;
 mod serve;
@@ -19,6 +21,8 @@ use std::process::ExitCode;
 fn main() -> ExitCode {
     let groups = [
         serve::TESTS,
+        pass::TESTS,
+        nearest::TESTS,
         change::TESTS,
         race::TESTS,
         nfs::TESTS,

@@ -11,10 +11,9 @@ use super::table::{idle_ms, Table};
 use crate::policy::ncc::{just_started, Use, Verdict};
 use crate::sys::context::{Rcu, Unlocked};
 use crate::sys::hooks::replicas::{suits, supports, Replicas};
-use crate::sys::hooks::replicas::{Cause, Extent, Fault, Read, Skip, Source, ToMap};
+use crate::sys::hooks::replicas::{Cause, Extent, Fault, Read, Skip, Source, Stretch, ToMap};
 use crate::sys::replica::{Cell, Content, Glimpse, Original, Replica, Shared, Tally};
-use core::ops::Range;
-use crate::sys::{file::File, folio::Folio, machine::now_ms, mm::TABLE_ORDER, task::Task};
+use crate::sys::{folio::Folio, machine::now_ms, mm::TABLE_ORDER, task::Task};
 use kernel::{c_str, prelude::*};
 
 /// Faults on this many pages at the start of a large folio stand for those on the rest.
@@ -156,8 +155,8 @@ impl Table {
 #[vtable]
 impl Replicas for Table {
     #[inline]
-    fn pass(&self, _: &Rcu, file: &File, node: usize, bytes: Range<u64>, remote: usize) -> bool {
-        self.take_in_pass(file, node, bytes, remote)
+    fn pass(&self, _: &Rcu, read: Stretch<'_>) -> bool {
+        self.take_in_pass(read)
     }
 
     /// The commonest reads: from a replica, a node's first of a remote page, and of one page of a
@@ -307,6 +306,7 @@ impl Replicas for Table {
                 Rcu::read(|rcu| node.drain(rcu, leaf).for_each(drop));
                 cx.pause();
             }
+            node.free_queues(cx);
         }
     }
 

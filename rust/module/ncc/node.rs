@@ -400,9 +400,7 @@ impl Node {
         stock.pages.store(machine::node_pages(self.id), Relaxed);
         // A full node makes no replicas, so the page cache has more use for its bookkeeping.
         if stock.tight.load(Relaxed) && self.replicas() == 0 {
-            while self.spare_chunk().is_some() {
-                cx.pause();
-            }
+            self.free_queues(cx);
             if !self.has_plenty() {
                 self.prune(cx);
             }
@@ -410,6 +408,13 @@ impl Node {
         let reclaimed_ms = stock.reclaimed_ms.load(Relaxed);
         if now_ms().wrapping_sub(reclaimed_ms) >= QUIET_MS {
             stock.tight.store(false, Relaxed);
+        }
+    }
+
+    /// Frees the queues' memory if they are empty. There is too much of it to free in one go.
+    pub(super) fn free_queues(&self, cx: &Unlocked) {
+        while self.spare_chunk().is_some() {
+            cx.pause();
         }
     }
 

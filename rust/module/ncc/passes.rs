@@ -5,8 +5,7 @@
 use super::{files::stats, table::Table};
 use crate::policy::ncc::{Pass, Reader};
 use crate::sys::file::File;
-use crate::sys::hooks::replicas::supports;
-use core::ops::Range;
+use crate::sys::hooks::replicas::{supports, Stretch};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::page::PAGE_SIZE;
 
@@ -21,7 +20,7 @@ pub(super) fn expire() {
     }
 }
 
-#[inline(never)]
+#[inline]
 fn begin(file: &File, node: usize) -> Option<Pass> {
     let clock = CLOCK.load(Relaxed);
     if clock % 2 == 0 {
@@ -49,31 +48,42 @@ pub(super) fn is_over(file: &File, node: usize) -> bool {
 /// Stops a file's pass, and says whether `node` has read page `index` in it.
 pub(super) fn stop_at(file: &File, node: usize, index: usize) -> bool {
     let epoch = CLOCK.load(Relaxed) / 2;
-    stop(file).covers(Reader { node, epoch }, (index as u64).saturating_mul(PAGE_SIZE as u64))
+    stop(file).covers(
+        Reader { node, epoch },
+        (index as u64).saturating_mul(PAGE_SIZE as u64),
+    )
 }
 
 impl Table {
-    /// Counts a read, and returns true, if it is part of the file's first pass.
+    /// Counts a read, and returns true, if it needs no look at each page.
     #[inline]
-    pub(super) fn take_in_pass(&self, file: &File, node: usize, bytes: Range<u64>, remote: usize) -> bool {
+    pub(super) fn take_in_pass(&self, read: Stretch<'_>) -> bool {
+        let Stretch {
+            file,
+            node,
+            start,
+            end,
+            remote,
+            ..
+        } = read;
         let old = Pass(file.first_pass().load(Relaxed));
-        let pass = match old.begins(bytes.start) {
-            true => begin(file, node),
-            false => Some(old).filter(|old| old.continues(node, bytes.start)),
-        };
-        let new = pass.and_then(|pass| pass.after(bytes.end, remote > 0));
-        let Some(new) = new.filter(|_| self.first_read().is_some()) else {
-            return false;
-        };
-        file.first_pass().store(new.0, Relaxed);
-        let page = PAGE_SIZE as u64;
-        let pages = (bytes.end.div_ceil(page)).wrapping_sub(bytes.start / page) as usize;
-        if remote > 0 {
+        if old != Pass::NONE || remote > 0 {
+            let pass = match old {
+                Pass::NONE if start == 0 || read.in_order => begin(file, node),
+                _ => Some(old).filter(|old| old.continues(node, start)),
+            };
+            let new =
+                (pass.and_then(|pass| pass.after(end))).filter(|_| self.first_read().is_some());
+            file.first_pass()
+                .store(new.unwrap_or(old.stopped()).0, Relaxed);
+            if new.is_none() {
+                return false;
+            }
             stats::remote_reads.add(remote);
         }
-        if pages > remote {
-            stats::local_reads.add(pages - remote);
-        }
+        let page = PAGE_SIZE as u64;
+        let pages = (end.div_ceil(page)).wrapping_sub(start / page) as usize;
+        stats::local_reads.add(pages.wrapping_sub(remote));
         true
     }
 }

@@ -5,10 +5,10 @@
 //! It looks for pages that are in use, but perhaps from another node. Such a page is moved, or is
 //! unmapped so that the next fault maps the faulting thread's own copy.
 
-use super::deferred;
 use super::node::{as_history, Node};
 use super::table::Table;
 use super::worker::{add_for, move_to};
+use super::{deferred, passes};
 use crate::policy::ncc::{Place, Use, Verdict};
 use crate::sys::context::{MaySleep, Rcu};
 use crate::sys::hooks::replicas::{refault, suits, Extent};
@@ -26,8 +26,8 @@ pub(super) struct Scan<'a> {
     place: &'a Place,
     /// The process's node, unless it is busy on several.
     sole: Option<&'a Node>,
-    /// Whether an accessed bit has been cleared on a page that may stay mapped.
-    aged: bool,
+    /// The accessed bits that have been cleared on pages that may stay mapped.
+    aged: usize,
     /// The last folio of this page table that [`Self::is_alone`] was asked about, and the answer.
     tested: Option<(usize, bool)>,
     /// The pages of this page table that are about to be moved.
@@ -45,7 +45,7 @@ impl<'a> Scan<'a> {
             table,
             place,
             sole: first.filter(|_| !place.is_spread()),
-            aged: false,
+            aged: 0,
             tested: None,
             moving: 0,
             earned,
@@ -66,7 +66,7 @@ impl<'a> Scan<'a> {
             Err(error) => return (error == EBUSY && from > 0).then_some(from),
         };
         // A page that stays in the TLB would never be marked accessed again.
-        if self.aged {
+        if self.aged > 0 {
             mm.flush(cx);
         }
         rest.break_value()
@@ -100,6 +100,7 @@ impl<'a> Scan<'a> {
         let copying = self.copying;
         (self.tested, self.moving) = (None, 0);
         Batch::with(mapping.context(), |batch| {
+            let aged = self.aged;
             // One range, since each costs a TLB shootdown.
             let mut unmap: Option<Range<usize>> = None;
             let walked = mapping.walk(address..mapping.end(), |entry| {
@@ -109,6 +110,9 @@ impl<'a> Scan<'a> {
                 }
                 Continue(())
             })?;
+            if self.aged > aged {
+                mapping.file().map(passes::stop);
+            }
             if self.moving > 0 || self.copying > copying {
                 let share = self.copying.checked_div(self.busy_nodes().count());
                 let wanted = self.moving + share.unwrap_or(0);
@@ -144,7 +148,7 @@ impl<'a> Scan<'a> {
         if folio.is_replica() {
             return true;
         }
-        self.aged = true;
+        self.aged += 1;
         !folio.is_dirty()
             && Rcu::read(|rcu| match self.sole {
                 Some(node) => self.follow(rcu, node, entry, batch),

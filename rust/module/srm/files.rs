@@ -44,7 +44,7 @@ pub(super) const FILES: &[File<Srm>] = &[
     File {
         name: c_str!("colors"),
         mode: 0o644,
-        show: |_, out| show_number(out, colors()),
+        show: |_, out| show_number(out, geometry()?.colors()),
         store: Some(store_colors),
     },
     File::read_only(c_str!("hashed"), |_, out| {
@@ -74,11 +74,15 @@ pub(super) fn tuning() -> Tuning {
     }
 }
 
-pub(super) fn colors() -> usize {
-    match CHOSEN_COLORS.load(Relaxed) {
-        0 => last_cache().colors(PAGE_SIZE).unwrap_or(FALLBACK_COLORS),
-        chosen => chosen,
-    }
+/// The detected one, unless `colors` has been set to another number.
+pub(super) fn geometry() -> Result<Geometry> {
+    let (cache, chosen) = (last_cache(), CHOSEN_COLORS.load(Relaxed));
+    let stands = |detected: &Geometry| chosen == 0 || chosen == detected.colors();
+    let colors = if chosen == 0 { FALLBACK_COLORS } else { chosen };
+    let detected = cache.geometry(PAGE_SIZE).filter(stands);
+    detected
+        .or_else(|| Geometry::new(colors, cache.ways))
+        .ok_or(EINVAL)
 }
 
 fn store_colors(srm: Option<&Srm>, _: &Unlocked, text: &str) -> Result {

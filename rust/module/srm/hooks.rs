@@ -3,7 +3,7 @@
 //! The calls from the page cache and from reclaim. Those that allocate are in `alloc`.
 
 use super::files::{stats, tunables};
-use super::table::Table;
+use super::{reuse::retag, table::Table};
 use crate::policy::srm::{wants_group, FilePage, GROUP_ORDER};
 use crate::sys::context::{MaySleep, Rcu};
 use crate::sys::{file::File, hooks::colors::Colors, zone::Zone};
@@ -28,7 +28,7 @@ impl Colors for Table {
             index,
             size: file.pages(),
         };
-        let chosen = match wants_group(page, order) && self.tries_groups() {
+        let chosen = match retag(file, |tag| wants_group(page, order, tag)) && self.tries_groups() {
             true => GROUP_ORDER,
             false => 0,
         };

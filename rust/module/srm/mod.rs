@@ -26,9 +26,8 @@ mod table;
 mod worker;
 
 use crate::control::{File, Policy, Tunable};
-use crate::policy::srm::Geometry;
 use crate::sys::policy::{PolicyId, Registration};
-use crate::sys::{context::Unlocked, counter::Counter, hooks::colors, machine};
+use crate::sys::{context::Unlocked, counter::Counter, hooks::colors};
 use kernel::{c_str, prelude::*, sync::Arc};
 use table::Table;
 use worker::Workers;
@@ -51,8 +50,7 @@ impl Policy for Srm {
     }
 
     fn start(_: &Unlocked, id: PolicyId) -> Result<Self> {
-        let geometry = Geometry::new(files::colors(), machine::last_cache().ways).ok_or(EINVAL)?;
-        let table = Arc::new(Table::new(id, geometry)?, GFP_KERNEL)?;
+        let table = Arc::new(Table::new(id, files::geometry()?)?, GFP_KERNEL)?;
         let _workers = Workers::start(&table)?;
         Ok(Self {
             _hooks: colors::register(id, table.clone())?,

@@ -13,7 +13,7 @@ use crate::sys::folio::{Folio, Held};
 use crate::sys::hooks::colors::{trace_work, Work};
 use crate::sys::migrate::{settle_local, Batch, Effort, Targets};
 use crate::sys::zone::{Frame, Zone};
-use crate::sys::{context::MaySleep, file::File};
+use crate::sys::{context::MaySleep, file::File, machine::block_order};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::types::ARef;
@@ -27,12 +27,17 @@ pub(super) fn is_group(folio: &Folio) -> bool {
     folio.order() == GROUP_ORDER && folio.is_page_cache()
 }
 
-/// The folio of frame `pfn`, after splitting it if it is a group.
-pub(super) fn split_group(cx: &MaySleep, folio: ARef<Folio>, pfn: usize) -> Option<ARef<Folio>> {
-    if !is_group(&folio) || tunables::large_folios.get() != 0 {
+/// The folio of frame `pfn`, after splitting page cache of a higher order to `order`.
+pub(super) fn cut_out(
+    cx: &MaySleep,
+    folio: ARef<Folio>,
+    pfn: usize,
+    order: u8,
+) -> Option<ARef<Folio>> {
+    if folio.order() <= order || !folio.is_page_cache() || tunables::large_folios.get() != 0 {
         return Some(folio);
     }
-    Held::adopt(folio).split(cx, 0).ok()?;
+    Held::adopt(folio).split(cx, order).ok()?;
     Folio::at(pfn)
 }
 
@@ -124,10 +129,7 @@ impl Table {
                     let ours =
                         |folio: &ARef<Folio>| !is_mapped(folio) && self.id.applies_to(&**folio);
                     let folio = cold_page(zone, pfn).filter(ours)?;
-                    match ORDER {
-                        0 => split_group(cx, folio, pfn),
-                        _ => Some(folio),
-                    }
+                    (folio.order() < block_order()).then(|| cut_out(cx, folio, pfn, ORDER))?
                 })
                 .filter(|folio| folio.order() == ORDER && self.isolate(batch, folio))
                 .take(pages)

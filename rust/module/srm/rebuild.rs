@@ -4,7 +4,7 @@
 
 use super::{
     files::stats,
-    moves::{is_group, split_group},
+    moves::{cut_out, is_group},
     store::Store,
     table::Table,
 };
@@ -101,7 +101,8 @@ impl Block {
 
     /// Whether at most `most` frames are in use, all by single pages or groups that can move.
     fn is_sparse(&self, most: usize) -> bool {
-        let group = |pfn| Folio::at(pfn).filter(|folio| is_group(folio));
+        let can_split = |folio: &Folio| is_group(folio) && !(folio.is_mapped() || folio.is_dirty());
+        let group = |pfn| Folio::at(pfn).filter(|folio| can_split(folio));
         let left = self.used_frames().try_fold(most, |left, (pfn, frame)| {
             match (frame.is_movable(), frame.is_in_large_folio()) {
                 (false, _) => None,
@@ -118,6 +119,7 @@ impl Block {
         free_order(self.start >> MAX_ORDER << MAX_ORDER) == Some(MAX_ORDER)
             || free_order(self.start) >= Some(block_order())
             || Frame::peek(self.start).is_some_and(|frame| frame.is_in_large_folio())
+                && !Folio::at(self.start).is_some_and(|folio| is_group(&folio))
     }
 
     /// Migrates all that is in it, and returns the free pages that this has made whole.
@@ -155,7 +157,7 @@ fn isolate(cx: &MaySleep, batch: &mut Batch<'_>, pfn: usize) -> bool {
             && !(folio.is_large() || folio.is_unevictable() || folio.is_under_writeback())
             && !(folio.is_locked() || folio.is_pinned())
     };
-    (Folio::at(pfn).and_then(|folio| split_group(cx, folio, pfn)))
+    (Folio::at(pfn).and_then(|folio| cut_out(cx, folio, pfn, 0)))
         .is_some_and(|folio| (folio.is_replica() || can_move(&folio)) && batch.add(&folio))
 }
 

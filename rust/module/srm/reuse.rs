@@ -110,7 +110,7 @@ impl Table {
         }
         let (id, size) = (file.id(), file.pages());
         let small = spares_small() && self.algorithm.fits(size);
-        if tag.may_be_confined() && (code || small && self.algorithm.reread(id, size)) {
+        if tag.may_be_confined() && (code || small && self.algorithm.mapped(id, size)) {
             self.set_free(cx, file);
         } else if code {
             retag(file, |tag| *tag = tag.freed(true));

@@ -151,13 +151,13 @@ where
     }
 
     fn sweep(&self, pages: usize, local_only: bool) -> usize {
-        let spare = match ORDER == 0 || local_only {
-            true => pages,
-            false => self.state().spare,
-        };
-        match spare {
-            0 => self.0.pool().sweep(pages, true, self.most()),
-            _ => (self.0.pool()).sweep(pages.min(spare), local_only, self.most()),
+        let (pool, most) = (self.0.pool(), self.most());
+        if ORDER == 0 || local_only {
+            return pool.sweep(pages, local_only, most);
+        }
+        match pool.sweep(pages, true, most) {
+            0 => pool.sweep(pages.min(self.state().spare), false, most),
+            got => got,
         }
     }
 

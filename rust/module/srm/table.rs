@@ -91,10 +91,14 @@ impl Table {
         tunables::group_folios.get() != 0 && self.geometry().suits_groups()
     }
 
-    /// Whether this CPU is to try for groups now.
+    /// Whether this CPU is to try for groups now. The allocator does not count the pool's, and if
+    /// it has none free it would go to another node, or reclaim and compact.
     #[inline]
     pub(super) fn tries_groups(&self) -> bool {
-        let allows = |local: &mut Local| Some(local.fallback.allows_groups());
+        let allows = |local: &mut Local| {
+            let free = |zone: Zone| zone.has_batch(GROUP_ORDER);
+            Some(local.fallback.allows_groups() && local.zone.map_or(true, free))
+        };
         self.has_groups() && self.local.with(allows) == Some(true)
     }
 

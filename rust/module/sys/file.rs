@@ -91,7 +91,11 @@ impl File {
     #[inline]
     pub(crate) fn first_pass(&self) -> &core::sync::atomic::AtomicU64 {
         // SAFETY: The file is valid, and the kernel loads and stores the word atomically.
-        unsafe { core::sync::atomic::AtomicU64::from_ptr(core::ptr::addr_of_mut!((*self.raw()).first_pass)) }
+        unsafe {
+            core::sync::atomic::AtomicU64::from_ptr(core::ptr::addr_of_mut!(
+                (*self.raw()).first_pass
+            ))
+        }
     }
 
     /// The cached folio that holds a page.

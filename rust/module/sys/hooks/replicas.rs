@@ -15,7 +15,6 @@ use kernel::{prelude::*, sync::Arc};
 
 const _: () = assert!(
     Pass::INTACT == raw::PAGEWISE_NCC_INTACT as u64
-        && Pass::RESTARTS == raw::PAGEWISE_NCC_RESTARTS as u64
         && Pass::NEXT_SHIFT == raw::PAGEWISE_NCC_NEXT_SHIFT
 );
 
@@ -88,6 +87,20 @@ pub(crate) struct Read<'a> {
     how: usize,
 }
 
+/// The bytes that a `read()` takes from one batch of folios.
+#[derive(Clone, Copy)]
+pub(crate) struct Stretch<'a> {
+    pub(crate) file: &'a File,
+    /// The reader's.
+    pub(crate) node: usize,
+    pub(crate) start: u64,
+    pub(crate) end: u64,
+    /// How many of the pages are on other nodes.
+    pub(crate) remote: usize,
+    /// Whether the reader's last read ended at `start`.
+    pub(crate) in_order: bool,
+}
+
 /// A fault that maps cached folios; see `struct pagewise_ncc_fault`.
 #[repr(transparent)]
 pub(crate) struct Fault(raw::pagewise_ncc_fault);
@@ -128,7 +141,13 @@ impl Read<'_> {
     /// The first page's place in the file.
     pub(crate) fn index(&self) -> usize {
         // SAFETY: The reader holds the folio. If it has left the file, the number is merely stale.
-        let first = unsafe { self.folio.raw().byte_add(raw::PW_FOLIO_INDEX as usize).cast::<usize>().read_volatile() };
+        let first = unsafe {
+            self.folio
+                .raw()
+                .byte_add(raw::PW_FOLIO_INDEX as usize)
+                .cast::<usize>()
+                .read_volatile()
+        };
         first.wrapping_add(self.pfn - self.folio_pfn())
     }
 
@@ -202,7 +221,7 @@ pub(crate) trait Replicas: Send + Sync + 'static {
     fn read(&self, rcu: &Rcu, read: Read<'_>) -> Source;
     /// Tried before [`Self::read`], and inlined where that is not.
     fn read_at_once(&self, rcu: &Rcu, read: Read<'_>) -> Option<Source>;
-    fn pass(&self, rcu: &Rcu, file: &File, node: usize, bytes: Range<u64>, remote: usize) -> bool;
+    fn pass(&self, rcu: &Rcu, read: Stretch<'_>) -> bool;
     fn will_map(&self, rcu: &Rcu, fault: &Fault) -> ToMap;
     fn map(&self, rcu: &Rcu, fault: &Fault, pfn: usize) -> Option<Shared>;
     /// For the folio that starts at `pfn`.
@@ -255,7 +274,17 @@ fn read_slowly<T: Replicas>(
 ) -> *mut folio {
     // SAFETY: The only caller is the operation `read`, which runs under RCU.
     let rcu = unsafe { Rcu::assume() };
-    this.read(&rcu, Read { folio, file, pfn, node, how }).into_raw()
+    this.read(
+        &rcu,
+        Read {
+            folio,
+            file,
+            pfn,
+            node,
+            how,
+        },
+    )
+    .into_raw()
 }
 
 adapters! {
@@ -271,10 +300,11 @@ adapters! {
         }
     }
 
-    fn pass(this, file: *mut address_space, nid: i32, pos: i64, end: i64, remote: usize) -> bool {
+    fn pass(this, file: *mut address_space, nid: i32, pos: i64, end: i64, remote: u32, in_order: bool) -> bool {
         // SAFETY: The operation runs under RCU, and the reader holds the file.
         let (rcu, file) = unsafe { (Rcu::assume(), File::borrow(file)) };
-        this.pass(&rcu, file, nid as u32 as usize, pos as u64..end as u64, remote)
+        let (node, start, end) = (nid as u32 as usize, pos as u64, end as u64);
+        this.pass(&rcu, Stretch { file, node, start, end, remote: remote as usize, in_order })
     }
 
     fn will_map(this, fault: *const raw::pagewise_ncc_fault) -> raw::pagewise_ncc_mapping {

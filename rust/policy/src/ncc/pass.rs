@@ -5,7 +5,7 @@
 //! Most data is read once, in order. So a file remembers which node has read it how far, and the
 //! pages up to there count as read once by that node. Any other remote use stops the pass.
 
-/// A file's first pass. All zero bits for a file that has not been read.
+/// A file's first pass.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Pass(pub u64);
 
@@ -16,74 +16,60 @@ pub struct Reader {
     pub epoch: u32,
 }
 
-impl Reader {
-    const NODE_MASK: u64 = 0x3ff << 2;
-    const MASK: u64 = 0xffff << 2;
+const NODE_MASK: u64 = 0x3ff << 1;
+const READER_MASK: u64 = 0x1_ffff << 1;
+/// To the kernel, this makes the position one that no read has.
+const STOPPED: u64 = 1 << 63;
 
-    #[inline]
-    fn bits(self) -> u64 {
-        ((self.node as u64) << 2 & Self::NODE_MASK | u64::from(self.epoch) << 12) & Self::MASK
-    }
+#[inline]
+fn node_bits(node: usize) -> u64 {
+    (node as u64) << 1 & NODE_MASK
 }
 
 impl Pass {
+    /// Of a file that no other node has used. Its local readers leave it so, and share no write.
+    pub const NONE: Self = Self(0);
     /// No page has been written or evicted since the pass began. The kernel clears it.
     pub const INTACT: u64 = 1;
-    /// It has met no remote page, so nothing is lost if another begins.
-    pub const RESTARTS: u64 = 2;
     /// Where the position of its next read is.
     pub const NEXT_SHIFT: u32 = 18;
-    /// To the kernel, this makes the position one that no read has.
-    const STOPPED: u64 = 1 << 63;
-
-    #[inline]
-    fn next(self) -> u64 {
-        (self.0 & !Self::STOPPED) >> Self::NEXT_SHIFT
-    }
-
-    /// Whether a read at `start` would begin a pass.
-    #[inline]
-    pub fn begins(self, start: u64) -> bool {
-        start == 0 && (self.0 == 0 || self.0 & Self::RESTARTS != 0)
-    }
-
-    /// Whether a read at `start` would go on with this one.
-    #[inline]
-    pub fn continues(self, node: usize, start: u64) -> bool {
-        let owner = self.0 & Reader::NODE_MASK == (node as u64) << 2;
-        owner && self.0 >> Self::NEXT_SHIFT == start
-    }
 
     /// One that has read nothing yet.
     #[inline]
     pub fn new(reader: Reader) -> Self {
-        Self(reader.bits() | Self::INTACT | Self::RESTARTS)
+        Self((node_bits(reader.node) | u64::from(reader.epoch) << 11) & READER_MASK | Self::INTACT)
+    }
+
+    /// Whether a read at `start` would go on with it.
+    #[inline]
+    pub fn continues(self, node: usize, start: u64) -> bool {
+        self.0 & NODE_MASK == node_bits(node) && self.0 >> Self::NEXT_SHIFT == start
     }
 
     /// After a read up to `end`, unless that is too far into the file.
     #[inline]
-    pub fn after(self, end: u64, remote: bool) -> Option<Self> {
-        let kept = Reader::MASK | Self::INTACT | if remote { 0 } else { Self::RESTARTS };
-        let fits = end < Self::STOPPED >> Self::NEXT_SHIFT;
-        fits.then_some(Self(self.0 & kept | end << Self::NEXT_SHIFT))
+    pub fn after(self, end: u64) -> Option<Self> {
+        let kept = self.0 & (READER_MASK | Self::INTACT);
+        (end < STOPPED >> Self::NEXT_SHIFT).then_some(Self(kept | end << Self::NEXT_SHIFT))
     }
 
     /// Once pages have notes or replicas of their own, every read must look for those.
     #[inline]
     pub fn stopped(self) -> Self {
-        Self(self.0 & !Self::RESTARTS | Self::STOPPED)
+        Self(self.0 | STOPPED)
     }
 
     /// Whether it has stopped, and nothing counts as read by `node`.
     #[inline]
     pub fn is_over_for(self, node: usize) -> bool {
-        let counts = Self::INTACT | (node as u64) << 2;
-        self.0 & Self::STOPPED != 0 && self.0 & (Reader::NODE_MASK | Self::INTACT) != counts
+        self.0 & STOPPED != 0
+            && self.0 & (NODE_MASK | Self::INTACT) != node_bits(node) | Self::INTACT
     }
 
     /// Whether the page that starts at `position` counts as read once by `reader`.
     pub fn covers(self, reader: Reader, position: u64) -> bool {
-        self.0 & (Reader::MASK | Self::INTACT) == reader.bits() | Self::INTACT && position < self.next()
+        let end = (self.0 & !STOPPED) >> Self::NEXT_SHIFT;
+        self.0 & (READER_MASK | Self::INTACT) == Self::new(reader).0 && position < end
     }
 }
 
@@ -95,27 +81,18 @@ mod tests {
     const READER: Reader = Reader { node: 1, epoch: 7 };
 
     #[test]
-    fn only_a_pass_that_met_no_remote_page_gives_way_to_another() {
-        assert!(Pass(0).begins(0) && !Pass(0).begins(4096) && !Pass(0).stopped().begins(0));
-        let local = Pass::new(READER).after(100, false).unwrap();
-        assert!(local.begins(0) && !local.stopped().begins(0));
-        let remote = local.after(200, true).unwrap();
-        assert!(!remote.after(300, false).unwrap().begins(0));
-    }
-
-    #[test]
     fn a_change_or_a_new_epoch_voids_what_it_has_read() {
-        let pass = Pass::new(READER).after(8192, true).unwrap();
+        let pass = Pass::new(READER).after(8192).unwrap();
         assert!(pass.covers(READER, 4096) && !pass.stopped().is_over_for(1));
         assert!(!pass.covers(Reader { epoch: 8, ..READER }, 0));
-        let changed = Pass(pass.0 - Pass::INTACT).after(9000, true).unwrap();
+        let changed = Pass(pass.0 - Pass::INTACT).after(9000).unwrap();
         assert!(!changed.covers(READER, 0) && changed.stopped().is_over_for(1));
     }
 
     #[test]
     fn it_ends_before_32_tib() {
-        assert!(Pass::new(READER).after((1 << 45) - 1, true).is_some());
-        assert!(Pass::new(READER).after(1 << 45, true).is_none());
+        assert!(Pass::new(READER).after((1 << 45) - 1).is_some());
+        assert!(Pass::new(READER).after(1 << 45).is_none());
     }
 
     proptest! {
@@ -126,7 +103,7 @@ mod tests {
             node in 0..1024usize, other in 0..1024usize, epoch: u32, end in 1..1u64 << 45,
         ) {
             let reader = Reader { node, epoch };
-            let pass = Pass::new(reader).after(end, true).unwrap();
+            let pass = Pass::new(reader).after(end).unwrap();
             prop_assert_eq!(pass.continues(other, end), other == node);
             prop_assert!(!pass.continues(node, end - 1) && !pass.stopped().continues(node, end));
             for pass in [pass, pass.stopped()] {
@@ -134,6 +111,7 @@ mod tests {
                 prop_assert_eq!(pass.covers(Reader { node: other, epoch }, end - 1), other == node);
             }
             prop_assert_eq!(pass.stopped().is_over_for(other), other != node);
+            prop_assert!(!Pass::NONE.is_over_for(node) && Pass::NONE.stopped().is_over_for(node));
         }
     }
 }

@@ -4,6 +4,7 @@
 
 /// The most colours that are supported.
 pub const MAX_COLORS: usize = 1024;
+const MAX_SLICES: usize = 256;
 /// For a processor that does not describe its cache: the paper's.
 pub const FALLBACK_COLORS: usize = 64;
 
@@ -42,6 +43,23 @@ impl Cache {
         (colors >= 2).then_some(colors)
     }
 
+    /// How to colour it, or `None` if it has no colours. A way that is too large for one slice is
+    /// taken to be spread over several, in each of which a colour has its sets.
+    pub fn geometry(&self, page_size: usize) -> Option<Geometry> {
+        let mut colors = self.colors(page_size)?;
+        let mut slices = 1;
+        if self.level >= 3 && self.way_bytes() > Self::SLICE_WAY_BYTES {
+            colors = colors.min(Self::SLICE_WAY_BYTES.checked_div(page_size)?.max(2));
+            slices = self
+                .way_bytes()
+                .checked_div(colors.saturating_mul(page_size))?;
+        }
+        Geometry::new(colors, self.ways).map(|geometry| Geometry {
+            slices: slices.clamp(1, MAX_SLICES),
+            ..geometry
+        })
+    }
+
     /// Whether the cache is probably made of slices that a hash of the address selects.
     pub fn looks_hashed(&self) -> bool {
         let sliced = self.level >= 3 && self.way_bytes() > Self::SLICE_WAY_BYTES;
@@ -53,11 +71,13 @@ impl Cache {
 ///
 /// # Invariants
 ///
-/// `colors` is a power of two in `2..=MAX_COLORS`, and `ways` is in `1..=64`.
+/// `colors` is a power of two in `2..=MAX_COLORS`, `ways` is in `1..=64`, and `slices` in
+/// `1..=MAX_SLICES`.
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {
     colors: usize,
     ways: usize,
+    slices: usize,
 }
 
 impl Geometry {
@@ -65,7 +85,11 @@ impl Geometry {
     pub fn new(colors: usize, ways: usize) -> Option<Self> {
         let ways = if ways == 0 { 16 } else { ways.min(64) };
         let valid = colors.is_power_of_two() && (2..=MAX_COLORS).contains(&colors);
-        valid.then_some(Self { colors, ways })
+        valid.then_some(Self {
+            colors,
+            ways,
+            slices: 1,
+        })
     }
 
     /// The same cache in units of `order`, whose colours it then counts.
@@ -92,12 +116,18 @@ impl Geometry {
 
     /// The pages of one colour that the cache holds.
     pub fn ways(&self) -> usize {
-        self.ways
+        self.ways * self.slices
+    }
+
+    /// Over how many slices a hash spreads each page.
+    #[inline]
+    pub fn slices(&self) -> usize {
+        self.slices
     }
 
     /// The pages that the cache holds.
     pub fn capacity(&self) -> usize {
-        self.colors.saturating_mul(self.ways)
+        self.colors.saturating_mul(self.ways())
     }
 
     /// Each colour's share of some pages.

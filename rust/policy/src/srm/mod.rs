@@ -244,7 +244,7 @@ impl<S: Storage> Srm<S> {
         self.fit.note_confined(page.file);
         let pages = match one_file && !writes {
             true => (page.size.saturating_sub(page.index) >> H::ORDER).max(1),
-            false => tuning.threshold,
+            false => supply.run_length(),
         };
         let kind = match (one_file, writes) {
             (true, _) => Kind::LargeFile,
@@ -274,7 +274,7 @@ impl<S: Storage> Srm<S> {
         Plan::Confine(
             slot(key),
             Demand {
-                pages: threshold,
+                pages: supply.run_length(),
                 kind,
             },
         )
@@ -291,7 +291,7 @@ impl<S: Storage> Srm<S> {
         let sequence = self.sequences.get(slot(key))?;
         sequence.claim(key, supply.now);
         let demand = Demand {
-            pages: supply.host.tuning().threshold,
+            pages: supply.run_length(),
             kind: Kind::Replicas,
         };
         let in_run = sequence.copies_run(self.geometry.color(frame));
@@ -399,6 +399,11 @@ impl<S: Storage> Srm<S> {
     /// moved so that they take colours in turn.
     pub fn reread(&self, file: usize, size: usize) -> bool {
         self.fit.turns_hot(file, size)
+    }
+
+    /// The same for a new mapping. Its rereads will go unseen, so it counts as two.
+    pub fn mapped(&self, file: usize, size: usize) -> bool {
+        self.reread(file, size) | self.reread(file, size)
     }
 
     /// The same for a read of `pages` at random, which are one reread once they add up to `size`.

@@ -107,6 +107,7 @@ impl<S: Storage> Scans<S> {
             stage,
             epoch: self.epoch,
             read_at: now,
+            ..tag
         }
     }
 }

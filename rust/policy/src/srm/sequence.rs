@@ -155,8 +155,7 @@ impl Sequence {
         supply.lease(color);
         supply.host.note(Event::Run, 1);
         self.color.set(color + 1);
-        let threshold = supply.host.tuning().threshold;
-        self.left.set(threshold.saturating_sub(1));
+        self.left.set(supply.run_length().saturating_sub(1));
         Some(color)
     }
 }

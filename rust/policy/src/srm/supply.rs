@@ -207,13 +207,20 @@ impl<H: Host> Supply<'_, H> {
         }
     }
 
+    /// The pages after which a sequence changes colour. Each slice has its own sets of a colour.
+    #[inline]
+    pub(super) fn run_length(&self) -> usize {
+        (self.host.tuning().threshold).saturating_mul(self.geometry.slices())
+    }
+
     fn is_leased(&self, color: usize) -> bool {
         (self.leases.get(color)).is_some_and(|lease| lease.get() > self.now)
     }
 
     fn outlook(&self) -> Outlook {
         self.palette.active.keep(IDLE_TICKS + 1);
-        let (zone, tuning) = (self.host.state(), self.host.tuning());
+        let (zone, mut tuning) = (self.host.state(), self.host.tuning());
+        tuning.threshold = self.run_length();
         let cycle = self.geometry.colors().saturating_mul(tuning.threshold);
         let share = zone.managed.saturating_mul(tuning.zone_permille) / 1000;
         let limit = share.min(cycle.max(self.geometry.capacity()).max(1024 >> H::ORDER));
@@ -246,6 +253,25 @@ impl<H: Host> Supply<'_, H> {
             }
         }
         (best.pages > 0).then_some(best)
+    }
+
+    /// Gives back what the pool holds beyond its limit, which falls as the other pool fills. Until
+    /// then it could take in no colour that it lacks.
+    fn shed(&self, mut outlook: Outlook) -> Outlook {
+        for _ in 0..self.geometry.colors() {
+            let excess = outlook.zone.held.saturating_sub(outlook.limit);
+            let Some(surplus) = (excess > 0)
+                .then(|| self.fullest(usize::MAX, |_| true))
+                .flatten()
+            else {
+                break;
+            };
+            let trimmed = self
+                .host
+                .trim(surplus.color, excess.min(surplus.pages.div_ceil(2)));
+            outlook.zone.held = outlook.zone.held.saturating_sub(trimmed);
+        }
+        outlook
     }
 
     /// Makes room in the pool for up to `pages` of a colour, and returns how much.
@@ -456,7 +482,7 @@ impl<H: Host> Supply<'_, H> {
     /// Tries to get a colour that pages taken in turn need, and of which the pool has none.
     #[cold]
     pub(super) fn restock(&self, color: usize, may_exchange: bool) -> Restock {
-        let outlook = self.outlook();
+        let outlook = self.shed(self.outlook());
         let rounds = self.geometry.colors().max(64).saturating_mul(2);
         let frugal = self.palette.wary.get() > 0 && !outlook.plentiful();
         let target = outlook.affordable(match frugal {

@@ -23,6 +23,8 @@ pub enum Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag {
     pub stage: Stage,
+    /// Whether it has been written beyond its end.
+    pub(super) sparse: bool,
     /// Tells apart the times that the policy has been on.
     pub(super) epoch: u8,
     /// On the clock of [`super::scans`].
@@ -45,6 +47,7 @@ impl Tag {
         };
         Self {
             stage,
+            sparse: bits & 8 != 0,
             epoch: (bits >> 8) as u8,
             read_at: (bits >> 16) as u16,
         }
@@ -52,7 +55,10 @@ impl Tag {
 
     #[inline]
     pub fn to_bits(self) -> u32 {
-        self.stage as u32 | u32::from(self.epoch) << 8 | u32::from(self.read_at) << 16
+        self.stage as u32
+            | u32::from(self.sparse) << 3
+            | u32::from(self.epoch) << 8
+            | u32::from(self.read_at) << 16
     }
 
     /// Whether some of its pages may be in runs of one colour.

@@ -19,7 +19,9 @@ fn workers_time() -> Result<Duration> {
     let time = |entry: fs::DirEntry| {
         let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?);
         let name = fs::read_to_string(entry.path().join("comm")).ok()?;
-        let clock = name.starts_with("kworker").then(|| clock_getcpuclockid(pid))?;
+        let clock = name
+            .starts_with("kworker")
+            .then(|| clock_getcpuclockid(pid))?;
         Some(Duration::from(clock.ok()?.now().ok()?))
     };
     Ok(fs::read_dir("/proc")?.flatten().filter_map(time).sum())

@@ -115,9 +115,19 @@ fn a_pool_leaves_up_to_half_of_the_limit_to_the_other() {
 fn replicas_of_a_run_of_groups_are_confined() {
     let machine = Machine::new(64);
     let copy = |frame| machine.allocate(1, Purpose::Replica { frame });
-    assert!((0..256).map(copy).all(|color| color.is_none()));
+    assert!((8..264).map(copy).all(|color| color.is_none()));
     let colors: Vec<_> = (0..256)
         .map(|page| copy(page / 4 * 64 + page % 4))
         .collect();
     assert_eq!(runs(&colors), [4, 252]);
+}
+
+#[test]
+fn anonymous_pages_stay_even_when_the_other_pool_takes_its_half() {
+    let machine = Machine::full(64, 256);
+    machine.scan(1, 1, 8192);
+    machine.zone.beside.set(MANAGED);
+    let fault = |_| machine.allocate(2, Purpose::Anon);
+    assert!(crowding(&(0..768).map(fault).collect::<Vec<_>>()) <= 16);
+    assert!(machine.zone.held() <= MANAGED * 14 / 1000 + 64);
 }

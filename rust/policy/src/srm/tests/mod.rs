@@ -49,6 +49,25 @@ fn colors_follow_the_geometry() {
 }
 
 #[test]
+fn a_sliced_cache_has_the_colors_of_one_slice_and_longer_runs() {
+    let shape = |cache: Cache| {
+        cache
+            .geometry(4096)
+            .map(|it| (it.colors(), it.slices(), it.capacity()))
+    };
+    assert_eq!(shape(cache(2, 4096)), Some((64, 1, 1024)));
+    assert_eq!(shape(cache(3, 2048)), Some((32, 1, 512)));
+    assert_eq!(shape(cache(3, 16384)), Some((32, 8, 4096)));
+    assert_eq!(shape(cache(3, 28 * 2048)), Some((32, 28, 14336)));
+    assert_eq!(shape(cache(3, 11 * 1024)), Some((16, 11, 2816)));
+    assert_eq!(shape(cache(1, 64)), None);
+
+    let mut machine = Machine::new(32);
+    machine.srm = Srm::new(cache(3, 16384).geometry(4096).unwrap(), 1).unwrap();
+    assert_eq!(runs(&machine.scan(1, 1, 8192)), [2048; 4]);
+}
+
+#[test]
 fn a_large_file_changes_color_at_the_threshold() {
     for threshold in [16, 100, 256, 512] {
         let machine = Machine::new(64);
@@ -185,6 +204,13 @@ fn only_files_reread_within_the_cache_are_respread() {
     assert_eq!(first_hot(9, 100), Some((16, 9)));
     assert_eq!(first_hot(10, 100), None);
     assert_eq!(first_hot(1, 1024), None);
+}
+
+#[test]
+fn a_file_that_is_mapped_just_after_a_read_is_hot_but_a_mapped_tree_is_not() {
+    let (srm, file) = (Machine::new(64).srm, |number| page(number, 0, 0).file);
+    assert!(!srm.reread(file(0), 512) && srm.mapped(file(0), 512));
+    assert!(!(0..200).any(|turn| srm.mapped(file(1 + turn % 20), 100)));
 }
 
 #[test]

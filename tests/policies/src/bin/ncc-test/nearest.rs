@@ -14,6 +14,9 @@ fn nearest_memory() -> Result<()> {
     sample.check_times(AWAY, 2)?;
     let served = ncc.growth("replica_reads", || sample.check(AWAY))?;
     let places = ncc.get("stats/replicas_per_node")?;
-    ensure!(served == 32 && places == "0 0 32", "{served} were read, of {places}");
+    ensure!(
+        served == 32 && places == "0 0 32",
+        "{served} were read, of {places}"
+    );
     Ok(())
 }

@@ -30,7 +30,8 @@ fn counts() -> Result<()> {
     let before = ncc.stats()?;
     sample.check(AWAY)?;
     let after = ncc.stats()?;
-    let grown = ["remote_reads", "copied", "bookkeeping_bytes"].map(|name| after[name] - before[name]);
+    let grown =
+        ["remote_reads", "copied", "bookkeeping_bytes"].map(|name| after[name] - before[name]);
     ensure!(grown == [PAGES as u64, 0, 0], "they grew by {grown:?}");
     let copied = ncc.growth("copied", || sample.check(AWAY))?;
     ensure!(copied == PAGES as u64, "{copied} copies on the second pass");
@@ -42,7 +43,10 @@ fn covers_what_it_read() -> Result<()> {
     let sample = Sample::new(PAGES * PAGE)?;
     read(&sample, 0, 10)?;
     let copied = ncc.growth("copied", || read(&sample, 4, PAGES - 4))?;
-    ensure!(copied == 6, "{copied} copies of 6 pages that were read twice");
+    ensure!(
+        copied == 6,
+        "{copied} copies of 6 pages that were read twice"
+    );
     Ok(())
 }
 
@@ -62,7 +66,10 @@ fn void_after_change() -> Result<()> {
         change(&mut sample)?;
         let copies = || ncc.growth("copied", || sample.check(AWAY));
         let copied = [copies()?, copies()?];
-        ensure!(copied == [0, PAGES as u64], "the next two passes copied {copied:?}");
+        ensure!(
+            copied == [0, PAGES as u64],
+            "the next two passes copied {copied:?}"
+        );
     }
     Ok(())
 }

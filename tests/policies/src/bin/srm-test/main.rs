@@ -32,6 +32,7 @@ fn main() -> std::process::ExitCode {
         ("sequences/anonymous-in-turn", placement::anonymous),
         ("xfs/large-folios", placement::large_folios),
         ("xfs/groups", placement::groups),
+        ("xfs/holes", placement::holes),
         ("pool/counts-as-available", pool::counts_as_available),
         ("pool/empties-when-idle", pool::empties_when_idle),
         ("pool/drains-for-compaction", pool::drains_for_compaction),

@@ -12,6 +12,7 @@ use pagewise_kit::{
 };
 use std::fs::File;
 use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
 
 /// Without colouring, a run has one page.
 const SHORTEST_RUN: usize = 64;
@@ -191,7 +192,7 @@ pub fn groups() -> Result<()> {
         let _srm = Srm::with(&[("group_folios", grouped)])?;
         let file = TestFile::sparse(0)?;
         let mut appender = File::options().append(true).open(&*file)?;
-        (0..LARGE * PAGE / 10240).try_for_each(|_| appender.write_all(&[7; 10240]))?;
+        (0..2 * LARGE * PAGE / 10240).try_for_each(|_| appender.write_all(&[7; 10240]))?;
         for frames in [frames_of(&file)?, scanned(LARGE)?] {
             let tenths = frames.groups().0 .0.len() * 4 * 10 / frames.0.len();
             ensure!(
@@ -202,8 +203,23 @@ pub fn groups() -> Result<()> {
         }
         appender.sync_all()?;
         file.evict()?;
-        ensure!(std::fs::read(&*file)? == vec![7; LARGE * PAGE / 10240 * 10240]);
+        ensure!(std::fs::read(&*file)? == vec![7; 2 * LARGE * PAGE / 10240 * 10240]);
     }
+    Ok(())
+}
+
+/// For XFS, which writes a dirty folio and waits if a write leaves a hole in it.
+pub fn holes() -> Result<()> {
+    let file = TestFile::written(2 * MIB)?;
+    let srm = Srm::on()?;
+    let groups = srm.stat("groups")?;
+    let writer = File::options().write(true).open(&*file)?;
+    let before = kit::vmstat("nr_written")?;
+    let mut pages = (2 * MIB..4 * MIB).filter(|page| page % 7 != 3);
+    pages.try_for_each(|page| writer.write_all_at(&[7; PAGE], (page * PAGE) as u64))?;
+    let written = kit::vmstat("nr_written")? - before;
+    ensure!(written <= 16, "73 holes had {written} pages written");
+    ensure!(srm.stat("groups")? > groups, "no append got a group");
     Ok(())
 }
 
